@@ -1,0 +1,170 @@
+//! All that a gate needs to know, and the changes that keep it current.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    credential::{Digest, Hidden, Salt},
+    endpoint::Endpoint,
+    hash::PasswordHash,
+    limit::{Quota, RateLimit},
+    money::{Currency, Price},
+    route::{Prefix, Upstream},
+};
+
+/// One service's configuration. The default admits nobody.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Config {
+    /// Absent while the service is missing or invalid.
+    pub settings: Option<Arc<Settings>>,
+    pub users: BTreeMap<Arc<str>, Arc<User>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub port: u16,
+    pub threads: usize,
+    pub domain: Option<String>,
+    pub tls: Tls,
+    pub methods: Vec<AuthMethod>,
+    pub salt: Salt,
+    pub request_timeout: Duration,
+    pub response_timeout: Duration,
+    pub routes: Vec<Route>,
+    pub endpoints: Vec<Endpoint>,
+    pub currency: Currency,
+    pub default_price: Price,
+    pub access_log: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tls {
+    Disabled,
+    Enabled(Identity),
+    /// TLS is wanted, but the certificate is missing or broken. A gate that has one keeps it.
+    Unavailable,
+}
+
+/// A certificate chain and its private key, in PEM.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub certificate: String,
+    pub key: Hidden<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum AuthMethod {
+    Basic,
+    Bearer,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub from: Prefix,
+    /// Skips the login and the bill.
+    pub public: bool,
+    pub backend: Backend,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Backend {
+    Http(Upstream),
+    /// Shows callers their own usage and quota.
+    Usage,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct User {
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub suspended: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub passwords: Vec<Digest>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub password_hashes: Vec<PasswordHash>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tokens: Vec<Digest>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_timeout: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response_timeout: Option<Duration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quota>,
+}
+
+/// What turns one [`Config`] into another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    Snapshot(Config),
+    /// Users to add or replace, or with `None` to remove.
+    Users(BTreeMap<Arc<str>, Option<Arc<User>>>),
+}
+
+impl Config {
+    pub fn has_quotas(&self) -> bool {
+        self.users.values().any(|user| user.quota.is_some())
+    }
+
+    /// The change that turns `old` into this configuration.
+    pub fn change_from(&self, old: &Self) -> Change {
+        if self.settings != old.settings {
+            return Change::Snapshot(self.clone());
+        }
+        let changed = self.users.iter().filter(|(name, user)| old.users.get(*name) != Some(user));
+        let removed = old.users.keys().filter(|name| !self.users.contains_key(*name));
+        let changed = changed.map(|(name, user)| (name.clone(), Some(user.clone())));
+        Change::Users(changed.chain(removed.map(|name| (name.clone(), None))).collect())
+    }
+
+    /// Applies a change. A certificate in use stays until a working one replaces it.
+    pub fn apply(&mut self, change: Change) {
+        match change {
+            Change::Snapshot(mut new) => {
+                if let (Some(old), Some(new)) = (&self.settings, &mut new.settings)
+                    && let (Tls::Enabled(_), Tls::Unavailable) = (&old.tls, &new.tls)
+                {
+                    Arc::make_mut(new).tls = old.tls.clone();
+                }
+                *self = new;
+            }
+            Change::Users(users) => {
+                for (name, user) in users {
+                    match user {
+                        Some(user) => self.users.insert(name, user),
+                        None => self.users.remove(&name),
+                    };
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn config() -> impl Strategy<Value = Config> {
+        prop::collection::btree_map("[a-e]", any::<bool>(), 0..5).prop_map(|users| {
+            let user = |suspended| Arc::new(User { suspended, ..User::default() });
+            Config { settings: None, users: users.into_iter().map(|(name, flag)| (name.into(), user(flag))).collect() }
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_change_carries_the_differing_users_alone(mut old in config(), new in config()) {
+            let change = new.change_from(&old);
+            let Change::Users(users) = &change else { panic!("the settings are equal") };
+            prop_assert!(users.keys().all(|name| old.users.get(name) != new.users.get(name)));
+            old.apply(serde_json::from_str(&serde_json::to_string(&change).unwrap()).unwrap());
+            prop_assert_eq!(old, new);
+        }
+    }
+}

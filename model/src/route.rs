@@ -1,0 +1,226 @@
+//! Which route serves a path, and what path its upstream gets.
+
+use std::{fmt, net::IpAddr, str::FromStr};
+
+use http::{Uri, uri::Authority};
+
+use crate::path::{NormalPath, PathError, segments};
+
+/// A route's `from`: a path that matches by whole segments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prefix(NormalPath<'static>);
+
+/// A route's `to`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Upstream {
+    authority: Authority,
+    port: u16,
+    /// As written, so with its trailing slash if it has one.
+    base: String,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RouteError {
+    #[error(transparent)]
+    Path(#[from] PathError),
+    #[error("must be a plain path prefix such as /api, with no `*`, `{{}}`, `?`, `#`, `;` or white space")]
+    NotPlain,
+    #[error("must be an http:// URL with a host, such as http://127.0.0.1:8080")]
+    Url,
+    #[error("must have no user, password, query or fragment")]
+    UrlExtras,
+}
+
+/// Why no route serves a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unrouted {
+    NoMatch,
+    /// An upstream might read the path as belonging to another route.
+    Ambiguous,
+}
+
+/// Finds the route with the longest matching prefix, and returns it with the rest of the path.
+pub fn select<'r, 'p, R: AsRef<Prefix>>(
+    routes: &'r [R],
+    path: &'p NormalPath<'_>,
+) -> Result<(&'r R, &'p str), Unrouted> {
+    let longest = |reading: for<'a> fn(&'a NormalPath<'a>) -> &'a str| {
+        let rests = routes.iter().enumerate();
+        rests
+            .filter_map(|(index, route)| Some((index, strip(reading(path), reading(&route.as_ref().0))?)))
+            .min_by_key(|(_, rest)| rest.len())
+    };
+    let (index, rest) = longest(|path| path.as_str()).ok_or(Unrouted::NoMatch)?;
+    match longest(|path| path.lenient()) {
+        Some((lenient, _)) if lenient == index => Ok((&routes[index], rest)),
+        _ => Err(Unrouted::Ambiguous),
+    }
+}
+
+fn strip<'p>(path: &'p str, prefix: &str) -> Option<&'p str> {
+    path.strip_prefix(prefix.trim_end_matches('/')).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+impl Prefix {
+    /// With no trailing slash, so empty for the root.
+    pub fn as_str(&self) -> &str {
+        self.0.as_str().trim_end_matches('/')
+    }
+
+    /// Equal for two prefixes that some upstream would take for the same.
+    pub fn identity(&self) -> Vec<&str> {
+        segments(self.0.lenient()).collect()
+    }
+}
+
+impl AsRef<Self> for Prefix {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl Upstream {
+    pub fn authority(&self) -> &Authority {
+        &self.authority
+    }
+
+    /// A name or an address, with no brackets.
+    pub fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.host().parse().map_or(self.host().eq_ignore_ascii_case("localhost"), |ip: IpAddr| ip.is_loopback())
+    }
+
+    /// The request target for what [`select`] left of a path.
+    pub fn target(&self, rest: &str, query: Option<&str>) -> String {
+        let base = if rest.is_empty() { &self.base } else { self.base.trim_end_matches('/') };
+        match query {
+            Some(query) => [base, rest, "?", query].concat(),
+            None => [base, rest].concat(),
+        }
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = RouteError;
+
+    fn from_str(text: &str) -> Result<Self, RouteError> {
+        if text.contains(|c: char| c.is_whitespace() || "*{}?#;".contains(c)) {
+            return Err(RouteError::NotPlain);
+        }
+        Ok(Self(NormalPath::parse(text)?.into_owned()))
+    }
+}
+
+impl FromStr for Upstream {
+    type Err = RouteError;
+
+    fn from_str(text: &str) -> Result<Self, RouteError> {
+        let uri: Uri = text.parse().map_err(|_| RouteError::Url)?;
+        let authority = uri.authority().filter(|authority| text.starts_with("http://") && !authority.host().is_empty());
+        let authority = authority.ok_or(RouteError::Url)?.clone();
+        if authority.as_str().contains('@') || text.contains(['?', '#']) {
+            return Err(RouteError::UrlExtras);
+        }
+        let port = if authority.as_str() == authority.host() { Some(80) } else { authority.port_u16() };
+        let port = port.filter(|&port| port != 0).ok_or(RouteError::Url)?;
+        Ok(Self { authority, port, base: NormalPath::parse(uri.path())?.as_str().to_owned() })
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.as_str())
+    }
+}
+
+impl fmt::Display for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http://{}{}", self.authority, self.base)
+    }
+}
+
+crate::serde_as_text!(Prefix);
+crate::serde_as_text!(Upstream);
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn route(prefixes: &[&str], path: &str) -> Result<(String, String), Unrouted> {
+        let prefixes: Vec<Prefix> = prefixes.iter().map(|prefix| prefix.parse().unwrap()).collect();
+        select(&prefixes, &NormalPath::parse(path).unwrap()).map(|(prefix, rest)| (prefix.to_string(), rest.to_owned()))
+    }
+
+    #[test]
+    fn rewrites() {
+        for (from, to, path, query, expected) in [
+            ("/", "/to", "/", None, "/to/"),
+            ("/", "/to", "/r/", None, "/to/r/"),
+            ("/", "", "/r", Some(""), "/r?"),
+            ("/s", "", "/s", None, "/"),
+            ("/s", "/to", "/s", Some("x=1"), "/to?x=1"),
+            ("/s", "/to/", "/s", None, "/to/"),
+            ("/s", "/to", "/s/", None, "/to/"),
+            ("/s/", "/to/", "/s/r", None, "/to/r"),
+            ("/s", "/", "/s/a%2Fb", None, "/a%2Fb"),
+        ] {
+            let (_, rest) = route(&[from], path).unwrap();
+            let upstream: Upstream = format!("http://app{to}").parse().unwrap();
+            assert_eq!(upstream.target(&rest, query), expected, "{path} from {from} to {to}");
+        }
+    }
+
+    #[test]
+    fn the_longest_prefix_wins_by_whole_segments() {
+        assert_eq!(route(&["/", "/a/b", "/a"], "/a/b/c"), Ok(("/a/b".into(), "/c".into())));
+        assert_eq!(route(&["/", "/a/b", "/a"], "/a/bc"), Ok(("/a".into(), "/bc".into())));
+        assert_eq!(route(&["/stat"], "/status"), Err(Unrouted::NoMatch));
+        assert_eq!(route(&["/s"], "/s/../secret"), Err(Unrouted::NoMatch));
+    }
+
+    #[test]
+    fn a_path_that_may_mean_another_route_has_none() {
+        for path in ["/admin%2Fx", "/ADMIN/x", "/admin;a/x", "/admin%5Cx", "/%2Fadmin"] {
+            assert_eq!(route(&["/", "/admin"], path), Err(Unrouted::Ambiguous), "{path}");
+        }
+        assert_eq!(route(&["/", "/Admin"], "/admin"), Err(Unrouted::Ambiguous));
+    }
+
+    #[test]
+    fn refuses_bad_upstreams() {
+        for text in ["app:80", "https://app", "http://", "http://:80", "http://app:0", "http://app:99999", "/x"] {
+            assert_eq!(text.parse::<Upstream>(), Err(RouteError::Url), "{text}");
+        }
+        for text in ["http://u:p@app", "http://app/?a", "http://app/#a"] {
+            assert_eq!(text.parse::<Upstream>(), Err(RouteError::UrlExtras), "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_spelling_reaches_a_guarded_path_through_another_route(
+            raw in r"/(a|A|%61|x|/|//|\.|\.\.|%2e|%2f|%5C|\\|;|;x){0,8}",
+        ) {
+            let prefixes: [Prefix; 2] = ["/".parse().unwrap(), "/a".parse().unwrap()];
+            let Ok(path) = NormalPath::parse(&raw) else { return Ok(()) };
+            if let Ok((prefix, rest)) = select(&prefixes, &path) && *prefix == prefixes[0] {
+                // As a server reads it that decodes everything and ignores case and parameters.
+                let served = percent_encoding::percent_decode_str(rest).decode_utf8_lossy().to_lowercase();
+                let mut names = served.split(['/', '\\']).filter_map(|name| name.split(';').next()).filter(|name| !name.is_empty());
+                prop_assert!(names.clone().all(|name| name != ".."));
+                prop_assert_ne!(names.next(), Some("a"));
+            }
+        }
+    }
+}
