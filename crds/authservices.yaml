@@ -1,0 +1,367 @@
+# Generated from crds/src by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: authservices.tallygate.dev
+spec:
+  group: tallygate.dev
+  names:
+    categories:
+    - tallygate
+    kind: AuthService
+    plural: authservices
+    singular: authservice
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.mode
+      name: Mode
+      priority: 1
+      type: string
+    - jsonPath: .status.url
+      name: URL
+      type: string
+    - jsonPath: .status.users
+      name: Users
+      type: integer
+    - jsonPath: .status.gates.ready
+      name: Gates
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A gate that checks logins and counts requests in front of an application.
+        properties:
+          spec:
+            description: Where the gate listens, whom it lets in, where requests go and what they cost.
+            properties:
+              accessLog:
+                default: false
+                description: Log a line for each request, with its path but not its query.
+                type: boolean
+              auth:
+                default:
+                  methods:
+                  - Basic
+                  - Bearer
+                description: How users log in.
+                properties:
+                  methods:
+                    default:
+                    - Basic
+                    - Bearer
+                    description: "`Basic` takes a username and a password; `Bearer` takes a token."
+                    items:
+                      enum:
+                      - Basic
+                      - Bearer
+                      type: string
+                    maxItems: 8
+                    minItems: 1
+                    type: array
+                type: object
+              billing:
+                description: The currency, and the price of endpoints that state none.
+                properties:
+                  currency:
+                    description: An ISO 4217 code. If absent, the bill says `XXX`, the code for no currency.
+                    pattern: ^[A-Z]{3}$
+                    type: string
+                  defaultPrice:
+                    description: A decimal in quotes. Zero if absent.
+                    pattern: ^[0-9]{1,9}(\.[0-9]{1,9})?$
+                    type: string
+                type: object
+              cpuThreads:
+                default: 1
+                description: How many threads of each gate serve requests.
+                maximum: 64
+                minimum: 1
+                type: integer
+              domain:
+                description: >-
+                  The public host name. It goes into the self-signed certificate, `status.url`
+                  and `X-Forwarded-Host`.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                type: string
+              endpoints:
+                description: >-
+                  Names and prices for public paths. The first match counts. Any other path is
+                  billed at the default price under its own name, with numbers, UUIDs and long hex
+                  segments as `{id}`.
+                items:
+                  description: A line on the bill.
+                  properties:
+                    methods:
+                      description: The HTTP methods that match. All do if this is absent.
+                      items:
+                        maxLength: 32
+                        pattern: ^[A-Z][A-Z-]*$
+                        type: string
+                      maxItems: 16
+                      type: array
+                    name:
+                      description: The name in metrics and on the bill. Defaults to `path`.
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    path:
+                      description: >-
+                        A public path, where `{name}` matches one segment and a final `{name...}` all
+                        that remain.
+                      maxLength: 256
+                      pattern: ^/[^*?#\s]*$
+                      type: string
+                    price:
+                      description: >-
+                        The price of a request, or of a unit if the upstream sends `Tallygate-Units`,
+                        as a decimal in quotes.
+                      pattern: ^[0-9]{1,9}(\.[0-9]{1,9})?$
+                      type: string
+                  required:
+                  - path
+                  type: object
+                maxItems: 1024
+                type: array
+              mode:
+                default: Sidecar
+                description: "`Sidecar` puts a gate into each pod that has the label `tallygate.dev/service: <name>`. `Gateway` runs the gates as a Deployment of their own."
+                enum:
+                - Sidecar
+                - Gateway
+                type: string
+              networkPolicy:
+                description: Closes the way around the gate in Sidecar mode.
+                properties:
+                  enabled:
+                    description: >-
+                      Keep a NetworkPolicy that lets traffic into the labelled pods only on the
+                      gate's ports and `openPorts`.
+                    type: boolean
+                  openPorts:
+                    description: Further TCP ports that stay open, such as the application's own metrics.
+                    items:
+                      maximum: 65535
+                      minimum: 1
+                      type: integer
+                    maxItems: 64
+                    type: array
+                required:
+                - enabled
+                type: object
+              port:
+                default: 8443
+                description: The port of the gate, and of the Service `<name>-gate`.
+                maximum: 65535
+                minimum: 1
+                type: integer
+                x-kubernetes-validations:
+                - message: 9480 is the gate's metrics port; choose another
+                  rule: self != 9480
+              properties:
+                description: Free facts for a catalogue or an offer, echoed in the status.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              replicas:
+                description: >-
+                  How many gates run in Gateway mode. If absent, the Deployment starts with one
+                  and an autoscaler may take over.
+                maximum: 65535
+                minimum: 0
+                type: integer
+              requestTimeout:
+                default: 60s
+                description: >-
+                  How long a client has to send its request's body, unless the response starts
+                  first. A ServiceUser may override it.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              responseTimeout:
+                default: 60s
+                description: >-
+                  How long the upstream has to start its response once it has the request. A
+                  response that has started is never cut. A ServiceUser may override it.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              routes:
+                description: Where requests go. The longest `from` that matches by whole segments wins.
+                items:
+                  description: A path prefix and the one backend that serves it.
+                  properties:
+                    from:
+                      description: The public path prefix, such as `/api`.
+                      maxLength: 256
+                      pattern: ^/[^*{}?#;\s]*$
+                      type: string
+                    public:
+                      default: false
+                      description: Skip the login and the bill.
+                      type: boolean
+                    to:
+                      description: The upstream, such as `http://127.0.0.1:8080/v1`. Its path replaces `from`.
+                      maxLength: 2048
+                      pattern: ^http://[^/@?#\s]+(/[^?#\s]*)?$
+                      type: string
+                    usage:
+                      description: Set to `{}` to show callers their own usage and quota here, free of charge.
+                      type: object
+                  required:
+                  - from
+                  type: object
+                  x-kubernetes-validations:
+                  - message: set exactly one of to and usage
+                    rule: has(self.to) != has(self.usage)
+                  - message: only a route with to can be public
+                    rule: "!self.public || has(self.to)"
+                maxItems: 256
+                minItems: 1
+                type: array
+              tls:
+                default:
+                  mode: SelfSigned
+                description: Where the gate's certificate comes from.
+                properties:
+                  mode:
+                    default: SelfSigned
+                    description: "`SelfSigned` has the operator keep a certificate in the Secret `<name>-gate-tls`. `Secret` uses yours. `Disabled` serves plain HTTP, for use behind something else that ends TLS."
+                    enum:
+                    - SelfSigned
+                    - Secret
+                    - Disabled
+                    type: string
+                  secretName:
+                    description: A Secret with `tls.crt` and `tls.key`. A renewal applies without a restart.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: "set secretName together with mode: Secret, or neither"
+                  rule: has(self.secretName) == (self.mode == 'Secret')
+            required:
+            - routes
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator last saw.
+            properties:
+              authMethods:
+                description: The accepted ways to log in.
+                items:
+                  enum:
+                  - Basic
+                  - Bearer
+                  type: string
+                type: array
+              certHash:
+                description: "`sha3:` and the SHA3-256 of the certificate file, in hex."
+                type: string
+              certSha256:
+                description: The SHA-256 fingerprint of the certificate that clients see, in hex.
+                type: string
+              conditions:
+                description: "`Ready`; `Reconciling` or `Stalled` while it is not; and `Bypassable` when the application answers around the gate."
+                items:
+                  description: One aspect of a resource's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the fix, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the resource that this describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as a stable CamelCase word.
+                      type: string
+                    status:
+                      description: "`True`, `False` or `Unknown`."
+                      type: string
+                    type:
+                      description: The aspect, such as `Ready`.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              gates:
+                description: The service's gates.
+                properties:
+                  ready:
+                    description: Gates that are ready and connected to the operator.
+                    minimum: 0
+                    type: integer
+                  total:
+                    description: Pods that should have a gate.
+                    minimum: 0
+                    type: integer
+                required:
+                - ready
+                - total
+                type: object
+              observedGeneration:
+                description: >-
+                  The generation that this status describes, or -1 before the operator has seen
+                  the resource.
+                format: int64
+                type: integer
+              properties:
+                description: A copy of `spec.properties`.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              url:
+                description: Where clients reach the gate.
+                type: string
+              users:
+                description: How many users the gates know, suspended ones included.
+                minimum: 0
+                type: integer
+            required:
+            - observedGeneration
+            type: object
+        required:
+        - spec
+        title: AuthService
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            metadata.name must start with a letter and have at most 58 lower-case letters,
+            digits and hyphens, as it names a Service
+          rule: self.metadata.name.matches('^[a-z][-a-z0-9]{0,57}$')
+    served: true
+    storage: true
+    subresources:
+      status: {}

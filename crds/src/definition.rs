@@ -1,0 +1,73 @@
+//! The CustomResourceDefinitions, with what the derive macros cannot express.
+
+use kube::CustomResourceExt;
+use schemars::{Schema, SchemaGenerator, json_schema};
+use serde_json::{Value, json};
+
+use crate::{AuthService, ServiceUser, auth_service::MAX_NAME_LENGTH, usage_review::UsageReview};
+
+pub(crate) const SERVICE_NAME_RULE: &str =
+    "must start with a letter and have at most 58 lower-case letters, digits and hyphens, as it names a Service";
+
+pub fn all() -> Vec<Value> {
+    let mut service = with_status(generate::<AuthService>());
+    schema(&mut service)["x-kubernetes-validations"] = json!([{
+        "rule": format!("self.metadata.name.matches('^[a-z][-a-z0-9]{{0,{}}}$')", MAX_NAME_LENGTH - 1),
+        "message": format!("metadata.name {SERVICE_NAME_RULE}"),
+    }]);
+    vec![service, with_status(generate::<ServiceUser>()), generate::<UsageReview>()]
+}
+
+pub(crate) fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+fn generate<K: CustomResourceExt>() -> Value {
+    let mut definition = json!(K::crd());
+    tidy(schema(&mut definition));
+    definition
+}
+
+fn schema(definition: &mut Value) -> &mut Value {
+    &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+}
+
+fn with_status(mut definition: Value) -> Value {
+    let status = &mut schema(&mut definition)["properties"]["status"];
+    // Without a status, kstatus would call a resource healthy that the operator has not seen.
+    status["default"] = json!({"observedGeneration": -1});
+    status["properties"]["conditions"]["x-kubernetes-list-type"] = json!("map");
+    status["properties"]["conditions"]["x-kubernetes-list-map-keys"] = json!(["type"]);
+
+    let ready = |field: &str| format!(r#".status.conditions[?(@.type=="Ready")].{field}"#);
+    if let Value::Array(columns) = &mut definition["spec"]["versions"][0]["additionalPrinterColumns"] {
+        columns.extend([
+            json!({"name": "Ready", "type": "string", "jsonPath": ready("status")}),
+            json!({"name": "Reason", "type": "string", "jsonPath": ready("reason")}),
+            json!({"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}),
+            json!({"name": "Message", "type": "string", "jsonPath": ready("message"), "priority": 1}),
+        ]);
+    }
+    definition
+}
+
+/// Turns what schemars writes into what the API server takes and `kubectl explain` shows well.
+fn tidy(schema: &mut Value) {
+    let Value::Object(keywords) = schema else { return };
+    keywords.retain(|keyword, value| match keyword.as_str() {
+        // The API server prunes unknown fields, and a null where none is allowed.
+        "additionalProperties" => value.is_object(),
+        "nullable" => false,
+        "format" => !value.as_str().is_some_and(|format| format.starts_with("uint")),
+        _ => true,
+    });
+    for (keyword, value) in keywords {
+        match (keyword.as_str(), value) {
+            ("description", Value::String(text)) => *text = text.replace('\n', " "),
+            ("minimum" | "maximum", bound) => *bound = json!(bound.as_f64().map(|bound| bound as i64)),
+            ("properties", Value::Object(properties)) => properties.values_mut().for_each(tidy),
+            ("items" | "additionalProperties", inner) => tidy(inner),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Tallygate's resources, and the function that compiles them into gate configuration.
+//! Knows no sockets and no SQL, so the operator and `tallygate check` judge a manifest alike.
+//!
+//! Doc comments on the resources' fields are what `kubectl explain` shows.
+
+pub mod auth_service;
+pub mod certificate;
+pub mod compile;
+pub mod definition;
+pub mod duration;
+pub mod problem;
+pub mod service_user;
+pub mod status;
+pub mod usage_review;
+
+pub use auth_service::{AuthService, AuthServiceSpec};
+pub use problem::Problem;
+pub use service_user::{ServiceUser, ServiceUserSpec};
+
+pub const GROUP: &str = "tallygate.dev";
+pub const API_VERSION: &str = "tallygate.dev/v1alpha1";
+/// Where a gate in a pod serves its metrics and probes.
+pub const ADMIN_PORT: u16 = 9480;

@@ -1,0 +1,175 @@
+//! The `ServiceUser` resource.
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{duration::DurationText, status::Condition};
+
+pub const MAX_CREDENTIALS: usize = 16;
+
+/// Who the user is, how they prove it and how much they may use.
+#[derive(CustomResource, Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "tallygate.dev",
+    version = "v1alpha1",
+    kind = "ServiceUser",
+    namespaced,
+    status = "ServiceUserStatus",
+    category = "tallygate",
+    doc = "Someone who may use an AuthService, and is billed for it.",
+    selectable = ".spec.service",
+    printcolumn = r#"{"name": "Service", "type": "string", "jsonPath": ".spec.service"}"#,
+    printcolumn = r#"{"name": "Requests", "type": "integer", "jsonPath": ".status.usage.requests"}"#,
+    printcolumn = r#"{"name": "Amount", "type": "string", "jsonPath": ".status.usage.amount", "priority": 1}"#
+)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ServiceUserSpec {
+    /// The name of an AuthService in this namespace.
+    #[schemars(length(max = 58), pattern("^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
+    pub service: String,
+    /// The name for logging in and on the bill. Defaults to the resource's name. On a clash the older resource
+    /// keeps it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253), pattern(r"^[^:\x00-\x20\x7f]([^:\x00-\x1f\x7f]*[^:\x00-\x20\x7f])?$"))]
+    pub username: Option<String>,
+    /// Any one admits the user, so the old and the new can overlap in a rotation.
+    #[schemars(length(min = 1, max = MAX_CREDENTIALS))]
+    pub credentials: Vec<CredentialSpec>,
+    /// Refuse the user's requests, with 403.
+    #[serde(default)]
+    pub suspended: bool,
+    /// Overrides the service's `requestTimeout`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_timeout: Option<DurationText>,
+    /// Overrides the service's `responseTimeout`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response_timeout: Option<DurationText>,
+    /// How fast the user may send requests to each gate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimitSpec>,
+    /// How many billed requests the user may make, across all gates.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<QuotaSpec>,
+}
+
+/// Exactly one way to log in.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash)].exists_one(set, set)",
+    "message": "set exactly one of password, passwordHash, token and tokenHash",
+}]))]
+pub struct CredentialSpec {
+    /// A password for Basic authentication. One final line break is dropped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub password: Option<SecretSource>,
+    /// A password's hash: argon2, bcrypt, sha-crypt, md5-crypt, apr1 or {SHA}.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub password_hash: Option<HashSource>,
+    /// A token for Bearer authentication, without the word `Bearer`. One final line break is dropped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<SecretSource>,
+    /// A token's SHA-256, as `sha256:` and 64 hex digits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_hash: Option<HashSource>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SecretSource {
+    /// The Secret that holds the value. A change to it applies at once.
+    pub secret_key_ref: SecretKeyRef,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "has(self.value) != has(self.secretKeyRef)", "message": "set exactly one of value and secretKeyRef"},
+]))]
+pub struct HashSource {
+    /// The hash itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub value: Option<String>,
+    /// The Secret that holds the hash. A change to it applies at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_key_ref: Option<SecretKeyRef>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SecretKeyRef {
+    /// The name of a Secret in this namespace.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+    /// A key in that Secret.
+    #[schemars(length(min = 1, max = 253))]
+    pub key: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RateLimitSpec {
+    /// How many requests pass in one window.
+    #[schemars(range(min = 1))]
+    pub requests: i64,
+    /// The length of a window, which the first request opens.
+    pub per: DurationText,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct QuotaSpec {
+    /// How many billed requests pass in one period. Failures and refusals use none.
+    #[schemars(range(min = 0))]
+    pub requests: i64,
+    /// The calendar period, in UTC.
+    pub per: QuotaPeriod,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum QuotaPeriod {
+    Day,
+    Month,
+}
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ServiceUserStatus {
+    /// The generation that this status describes, or -1 before the operator has seen the resource.
+    pub observed_generation: i64,
+    /// `Ready` once every connected gate enforces this generation; `Reconciling` or `Stalled` until then.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// This month so far. It trails the bill, which `tallygate usage` shows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<UsageStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct UsageStatus {
+    /// The month, such as `2026-12`.
+    pub period: String,
+    /// Counted requests, failures included.
+    pub requests: i64,
+    /// Requests that are counted but not billed.
+    pub failures: i64,
+    /// What the user owes in `currency`, as a decimal.
+    pub amount: String,
+    /// The service's currency.
+    pub currency: String,
+}
+
+impl ServiceUserSpec {
+    /// The names of the Secrets that the credentials refer to.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        self.credentials.iter().flat_map(|credential| {
+            let plain = [&credential.password, &credential.token].into_iter().flatten();
+            let hashed = [&credential.password_hash, &credential.token_hash].into_iter().flatten();
+            let references = plain.map(|source| &source.secret_key_ref);
+            references.chain(hashed.flat_map(|source| &source.secret_key_ref)).map(|reference| &*reference.name)
+        })
+    }
+}

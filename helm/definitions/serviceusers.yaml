@@ -1,0 +1,323 @@
+# Generated from crds/src by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: serviceusers.tallygate.dev
+spec:
+  group: tallygate.dev
+  names:
+    categories:
+    - tallygate
+    kind: ServiceUser
+    plural: serviceusers
+    singular: serviceuser
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.service
+      name: Service
+      type: string
+    - jsonPath: .status.usage.requests
+      name: Requests
+      type: integer
+    - jsonPath: .status.usage.amount
+      name: Amount
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Someone who may use an AuthService, and is billed for it.
+        properties:
+          spec:
+            description: Who the user is, how they prove it and how much they may use.
+            properties:
+              credentials:
+                description: Any one admits the user, so the old and the new can overlap in a rotation.
+                items:
+                  description: Exactly one way to log in.
+                  properties:
+                    password:
+                      description: A password for Basic authentication. One final line break is dropped.
+                      properties:
+                        secretKeyRef:
+                          description: The Secret that holds the value. A change to it applies at once.
+                          properties:
+                            key:
+                              description: A key in that Secret.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The name of a Secret in this namespace.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                    passwordHash:
+                      description: "A password's hash: argon2, bcrypt, sha-crypt, md5-crypt, apr1 or {SHA}."
+                      properties:
+                        secretKeyRef:
+                          description: The Secret that holds the hash. A change to it applies at once.
+                          properties:
+                            key:
+                              description: A key in that Secret.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The name of a Secret in this namespace.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        value:
+                          description: The hash itself.
+                          maxLength: 1024
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of value and secretKeyRef
+                        rule: has(self.value) != has(self.secretKeyRef)
+                    token:
+                      description: >-
+                        A token for Bearer authentication, without the word `Bearer`. One final line
+                        break is dropped.
+                      properties:
+                        secretKeyRef:
+                          description: The Secret that holds the value. A change to it applies at once.
+                          properties:
+                            key:
+                              description: A key in that Secret.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The name of a Secret in this namespace.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretKeyRef
+                      type: object
+                    tokenHash:
+                      description: A token's SHA-256, as `sha256:` and 64 hex digits.
+                      properties:
+                        secretKeyRef:
+                          description: The Secret that holds the hash. A change to it applies at once.
+                          properties:
+                            key:
+                              description: A key in that Secret.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The name of a Secret in this namespace.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        value:
+                          description: The hash itself.
+                          maxLength: 1024
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of value and secretKeyRef
+                        rule: has(self.value) != has(self.secretKeyRef)
+                  type: object
+                  x-kubernetes-validations:
+                  - message: set exactly one of password, passwordHash, token and tokenHash
+                    rule: "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash)].exists_one(set, set)"
+                maxItems: 16
+                minItems: 1
+                type: array
+              quota:
+                description: How many billed requests the user may make, across all gates.
+                properties:
+                  per:
+                    description: The calendar period, in UTC.
+                    enum:
+                    - Day
+                    - Month
+                    type: string
+                  requests:
+                    description: How many billed requests pass in one period. Failures and refusals use none.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                required:
+                - per
+                - requests
+                type: object
+              rateLimit:
+                description: How fast the user may send requests to each gate.
+                properties:
+                  per:
+                    description: The length of a window, which the first request opens.
+                    maxLength: 28
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                      rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+                  requests:
+                    description: How many requests pass in one window.
+                    format: int64
+                    minimum: 1
+                    type: integer
+                required:
+                - per
+                - requests
+                type: object
+              requestTimeout:
+                description: Overrides the service's `requestTimeout`.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              responseTimeout:
+                description: Overrides the service's `responseTimeout`.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              service:
+                description: The name of an AuthService in this namespace.
+                maxLength: 58
+                pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              suspended:
+                default: false
+                description: Refuse the user's requests, with 403.
+                type: boolean
+              username:
+                description: >-
+                  The name for logging in and on the bill. Defaults to the resource's name. On a
+                  clash the older resource keeps it.
+                maxLength: 253
+                minLength: 1
+                pattern: ^[^:\x00-\x20\x7f]([^:\x00-\x1f\x7f]*[^:\x00-\x20\x7f])?$
+                type: string
+            required:
+            - credentials
+            - service
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator last saw.
+            properties:
+              conditions:
+                description: "`Ready` once every connected gate enforces this generation; `Reconciling` or `Stalled` until then."
+                items:
+                  description: One aspect of a resource's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the fix, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the resource that this describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as a stable CamelCase word.
+                      type: string
+                    status:
+                      description: "`True`, `False` or `Unknown`."
+                      type: string
+                    type:
+                      description: The aspect, such as `Ready`.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: >-
+                  The generation that this status describes, or -1 before the operator has seen
+                  the resource.
+                format: int64
+                type: integer
+              usage:
+                description: This month so far. It trails the bill, which `tallygate usage` shows.
+                properties:
+                  amount:
+                    description: What the user owes in `currency`, as a decimal.
+                    type: string
+                  currency:
+                    description: The service's currency.
+                    type: string
+                  failures:
+                    description: Requests that are counted but not billed.
+                    format: int64
+                    type: integer
+                  period:
+                    description: The month, such as `2026-12`.
+                    type: string
+                  requests:
+                    description: Counted requests, failures included.
+                    format: int64
+                    type: integer
+                required:
+                - amount
+                - currency
+                - failures
+                - period
+                - requests
+                type: object
+            required:
+            - observedGeneration
+            type: object
+        required:
+        - spec
+        title: ServiceUser
+        type: object
+    selectableFields:
+    - jsonPath: .spec.service
+    served: true
+    storage: true
+    subresources:
+      status: {}
