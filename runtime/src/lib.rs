@@ -1,0 +1,10 @@
+//! What Tallygate's programs share at run time. Knows nothing of what they do.
+
+#[cfg(feature = "admin")]
+pub mod admin;
+pub mod logs;
+pub mod metrics;
+pub mod net;
+pub mod signal;
+pub mod tls;
+pub mod wire;

@@ -1,0 +1,75 @@
+//! Structured logs on standard error.
+
+use std::{error::Error, fmt};
+
+use tracing_subscriber::{filter::Targets, fmt::layer, prelude::*};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct LogOptions {
+    /// What to log: a level, or a list such as `warn,tallygate_operator=debug`
+    #[arg(
+        long,
+        global = true,
+        help_heading = "Logging",
+        env = "TALLYGATE_LOG",
+        default_value = "info",
+        value_name = "FILTER"
+    )]
+    log: Targets,
+    /// How to log [default: json in a pod, text on the command line]
+    #[arg(long, global = true, help_heading = "Logging", env = "TALLYGATE_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<Format>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Format {
+    Json,
+    Text,
+}
+
+impl LogOptions {
+    pub fn install(&self, default: Format) {
+        let layer = layer().with_writer(std::io::stderr);
+        let layer = match self.log_format.unwrap_or(default) {
+            Format::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
+            Format::Text => layer.with_target(false).boxed(),
+        };
+        tracing_subscriber::registry().with(layer).with(self.log.clone()).init();
+    }
+}
+
+/// Displays an error with its causes.
+pub struct Causes<'a>(pub &'a dyn Error);
+
+impl fmt::Display for Causes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut text = self.0.to_string();
+        for cause in std::iter::successors(self.0.source(), |&error| error.source()).map(ToString::to_string) {
+            // Some libraries quote their cause as well as return it.
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        f.write_str(&text)
+    }
+}
+
+/// Logs a fault that is retried once when it starts or changes, and once when it ends.
+#[derive(Debug, Default)]
+pub struct Outage(Option<String>);
+
+impl Outage {
+    pub fn failed(&mut self, what: &str, error: impl fmt::Display) {
+        let error = error.to_string();
+        if self.0.as_ref() != Some(&error) {
+            tracing::error!(error, "cannot {what}; retrying");
+            self.0 = Some(error);
+        }
+    }
+
+    pub fn ended(&mut self, what: &str) {
+        if self.0.take().is_some() {
+            tracing::info!("can {what} again");
+        }
+    }
+}

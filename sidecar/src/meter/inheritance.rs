@@ -1,0 +1,113 @@
+//! What earlier processes left in a meter's directory.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use tallygate_model::{
+    calendar::Day,
+    limit::Used,
+    usage::{Counts, Instance, InstanceState, Report, Spent},
+};
+
+use super::{
+    file::{self, Contents, Label},
+    journal,
+};
+
+#[derive(Default)]
+pub(super) struct Inheritance {
+    /// One last report for each earlier instance.
+    pub(super) reports: Vec<Report>,
+    /// What users had spent, if that was known and is intact.
+    pub(super) spent: Option<Spent>,
+    intact: Vec<PathBuf>,
+    damaged: Vec<PathBuf>,
+}
+
+impl Inheritance {
+    pub(super) fn read(directory: &Path, today: Day) -> Self {
+        let mut inheritance = Self::default();
+        let mut users = BTreeMap::<Arc<str>, Used>::new();
+        let (mut known, mut whole) = (false, true);
+        for (instance, paths) in files_by_instance(directory) {
+            let mut report = Report {
+                through: instance.started,
+                instance,
+                state: InstanceState::Closed,
+                sole: false,
+                lines: Vec::new(),
+            };
+            let mut incomplete = false;
+            for path in paths {
+                let contents = inheritance.read_file(path);
+                if contents.damaged {
+                    report.state = InstanceState::Damaged;
+                }
+                known |= contents.flags.quotas_known;
+                incomplete = contents.flags.incomplete;
+                for (label, [a, b, c]) in contents.records {
+                    match label {
+                        Label::Tally(key) => report.lines.push((key, Counts { billed: a, failures: b, units: c })),
+                        Label::Used { day, user } => {
+                            let used = users.entry(user).or_default();
+                            *used = used.at_least(Used { day: a, month: b }.carried(day, today));
+                        }
+                    }
+                }
+            }
+            if incomplete {
+                tracing::error!("an earlier process could not write all its counts; the bill will say so");
+                report.state = InstanceState::Damaged;
+            }
+            whole &= report.state == InstanceState::Closed;
+            inheritance.reports.push(report);
+        }
+        inheritance.spent = Some(Spent { day: today, complete: known && whole, users });
+        inheritance
+    }
+
+    fn read_file(&mut self, path: PathBuf) -> Contents {
+        let bytes = fs::read(&path).inspect_err(|error| tracing::error!(%error, "cannot read a counter file"));
+        let contents = file::read(&bytes.unwrap_or_default());
+        if contents.damaged {
+            tracing::error!(
+                path = %path.display(),
+                intact_records = contents.records.len(),
+                "a counter file is damaged; what it held beyond the last report may be lost, and the bill will say so",
+            );
+        }
+        if contents.damaged { &mut self.damaged } else { &mut self.intact }.push(path);
+        contents
+    }
+
+    pub(super) fn damaged_files(&self) -> u32 {
+        self.damaged.len() as u32
+    }
+
+    /// Deletes the files, now that the ledger has their counts. Damaged ones are set aside for inspection.
+    pub(super) fn discard(self) {
+        self.intact.iter().for_each(|path| journal::remove(path));
+        for path in self.damaged {
+            if let Err(error) = fs::rename(&path, path.with_extension("damaged")) {
+                tracing::warn!(path = %path.display(), %error, "cannot set a damaged counter file aside");
+            }
+        }
+    }
+}
+
+/// Each instance's files, oldest first. A directory that cannot be listed yields none, and the ledger then
+/// writes its instances off.
+fn files_by_instance(directory: &Path) -> BTreeMap<Instance, Vec<PathBuf>> {
+    let mut files = BTreeMap::<_, Vec<_>>::new();
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        if let Some(instance) = entry.file_name().to_str().and_then(journal::owner) {
+            files.entry(instance).or_default().push(entry.path());
+        }
+    }
+    files.values_mut().for_each(|paths| paths.sort());
+    files
+}

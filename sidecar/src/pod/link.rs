@@ -1,0 +1,234 @@
+//! The gate's end of the channel: configuration comes down, usage goes up.
+
+use std::{
+    cell::RefCell,
+    collections::HashMap,
+    convert::Infallible,
+    io,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use anyhow::{Context, bail};
+use rustls::{
+    RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+use tallygate_model::{
+    bill::Line,
+    channel::{Down, HEARTBEAT, Hello, MAX_REPORT_LINES, PROTOCOL, SERVER_NAME, SILENCE, Up},
+    credential::Hidden,
+};
+use tallygate_runtime::{
+    logs::{Causes, Outage},
+    tls, wire,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    sync::{Mutex, mpsc, oneshot},
+    time::{MissedTickBehavior, interval, sleep, timeout},
+};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use super::{Pod, exposure, memory::Memory};
+use crate::Question;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// Short, since a gate that is not connected does not learn of revoked users.
+const LAST_RETRY: Duration = Duration::from_secs(2);
+const EXPOSURE_INTERVAL: Duration = Duration::from_secs(5);
+/// Holds a snapshot of 100,000 users with many credentials each.
+const MAX_MESSAGE_BYTES: u32 = 256 << 20;
+
+pub(super) struct Link<'a> {
+    pod: &'a Pod,
+    memory: RefCell<Memory>,
+    questions: Mutex<mpsc::Receiver<Question>>,
+}
+
+/// The state of one connection.
+struct Session<'a, W> {
+    link: &'a Link<'a>,
+    writer: Mutex<W>,
+    /// The revision last received, and what the operator was told is wrong with it.
+    applied: RefCell<Option<(u64, Option<String>)>>,
+    awaited: RefCell<HashMap<u64, oneshot::Sender<Vec<Line>>>>,
+}
+
+impl<'a> Link<'a> {
+    /// Starts the gate with the configuration that it last had.
+    pub(super) fn new(pod: &'a Pod, questions: mpsc::Receiver<Question>) -> Self {
+        let link = Self { pod, memory: Memory::load(&pod.options.state).into(), questions: questions.into() };
+        link.restore();
+        link
+    }
+
+    /// Ends once the ledger has the meter's last report.
+    pub(super) async fn run(self) {
+        let (mut outage, mut pause) = (Outage::default(), FIRST_RETRY);
+        loop {
+            let ended = async {
+                let (stream, first) = self.connect().await?;
+                outage.ended("reach the operator");
+                pause = FIRST_RETRY;
+                self.pod.connected.store(true, Ordering::Relaxed);
+                self.converse(stream, first).await
+            };
+            let Err(error) = ended.await else { return };
+            self.pod.connected.store(false, Ordering::Relaxed);
+            outage.failed("reach the operator", format_args!("{error:#}"));
+            // The jitter keeps a cluster's gates from all returning in the same instant.
+            sleep(pause.mul_f32(0.5 + f32::from(uuid::Uuid::new_v4().as_bytes()[0]) / 512.0)).await;
+            pause = LAST_RETRY.min(pause * 2);
+            self.restore();
+        }
+    }
+
+    /// Applies the saved configuration if the gate is not serving, as when its port was still taken.
+    fn restore(&self) {
+        let config = &self.memory.borrow().config;
+        if config.settings.is_some() && self.pod.gate.ready().is_err() && self.pod.gate.apply(config).is_ok() {
+            tracing::info!("serving with the saved configuration");
+        }
+    }
+
+    async fn connect(&self) -> anyhow::Result<(TlsStream<TcpStream>, Down)> {
+        let options = &self.pod.options;
+        let mut roots = RootCertStore::empty();
+        let pem = self.memory.borrow().trust.clone().unwrap_or_else(|| options.operator_ca.clone());
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+        let tls = TlsConnector::from(Arc::new(tls::client().with_root_certificates(roots).with_no_client_auth()));
+        let handshake = async {
+            let stream = TcpStream::connect(&options.operator).await?;
+            stream.set_nodelay(true)?;
+            anyhow::Ok(tls.connect(SERVER_NAME.try_into()?, stream).await?)
+        };
+        let mut stream = timeout(CONNECT_TIMEOUT, handshake).await.context("timed out")??;
+
+        // The kubelet renews the token in place.
+        let token = std::fs::read_to_string(&options.token_file).context("cannot read the pod's token")?;
+        let hello = Hello { protocol: PROTOCOL, token: Hidden(token.trim().into()), service: options.service.clone() };
+        wire::send(&mut stream, &hello).await?;
+        match wire::receive(&mut stream, MAX_MESSAGE_BYTES, SILENCE).await? {
+            Down::Refused(reason) => bail!("refused: {reason}"),
+            first => Ok((stream, first)),
+        }
+    }
+
+    async fn converse(&self, stream: TlsStream<TcpStream>, first: Down) -> anyhow::Result<()> {
+        let (reader, writer) = tokio::io::split(stream);
+        let session = Session { link: self, writer: writer.into(), applied: None.into(), awaited: RefCell::default() };
+        self.pod.gate.meter().resend();
+        let Err(error) = tokio::select! {
+            result = session.listen(reader, first) => return result,
+            result = session.report() => result,
+            result = session.ask() => result,
+            result = session.probe() => result,
+        };
+        Err(error.into())
+    }
+}
+
+impl<W: AsyncWrite + Unpin> Session<'_, W> {
+    async fn send(&self, message: &Up) -> io::Result<()> {
+        timeout(SILENCE, wire::send(&mut *self.writer.lock().await, message)).await?
+    }
+
+    async fn listen(&self, mut reader: impl AsyncRead + Unpin, mut message: Down) -> anyhow::Result<()> {
+        let Link { pod, memory, .. } = self.link;
+        loop {
+            match message {
+                Down::Refused(reason) => bail!("refused: {reason}"),
+                Down::Heartbeat => {}
+                Down::Trust(pem) => {
+                    if memory.borrow_mut().trust.replace(pem.clone()) != Some(pem) {
+                        memory.borrow().save(&pod.options.state);
+                    }
+                }
+                Down::Spent(spent) => pod.gate.meter().learn(&spent),
+                Down::Change { revision, change } => {
+                    memory.borrow_mut().config.apply(change);
+                    memory.borrow().save(&pod.options.state);
+                    self.apply(revision).await?;
+                }
+                Down::Recorded { round, spent } => {
+                    pod.gate.meter().recorded(round, spent.as_ref());
+                    if pod.gate.meter().is_finished() {
+                        return Ok(());
+                    }
+                }
+                Down::Statement { id, lines } => {
+                    if let (Some(answer), Some(lines)) = (self.awaited.borrow_mut().remove(&id), lines) {
+                        let _ = answer.send(lines);
+                    }
+                }
+            }
+            message = wire::receive(&mut reader, MAX_MESSAGE_BYTES, SILENCE).await?;
+        }
+    }
+
+    /// Applies the configuration in memory, and tells the operator if the result is news.
+    async fn apply(&self, revision: u64) -> io::Result<()> {
+        let result = self.link.pod.gate.apply(&self.link.memory.borrow().config);
+        let problem = result.err().map(|error| Causes(&error).to_string());
+        if self.applied.replace(Some((revision, problem.clone()))) == Some((revision, problem.clone())) {
+            return Ok(());
+        }
+        match &problem {
+            Some(problem) => tracing::warn!(revision, problem, "admitting nobody"),
+            None => tracing::info!(revision, users = self.link.memory.borrow().config.users.len(), "configured"),
+        }
+        self.send(&Up::Applied { revision, problem }).await
+    }
+
+    async fn report(&self) -> io::Result<Infallible> {
+        let pod = self.link.pod;
+        let mut ticks = interval(HEARTBEAT);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = ticks.tick() => {}
+                () = pod.report_now.notified() => {}
+            }
+            let round = pod.gate.meter().round();
+            for report in round.reports.into_iter().flat_map(|report| report.split(MAX_REPORT_LINES)) {
+                self.send(&Up::Report(report)).await?;
+            }
+            self.send(&Up::Sync { round: round.number }).await?;
+
+            let failed = self.applied.borrow().clone().filter(|(_, problem)| problem.is_some());
+            if let Some((revision, _)) = failed {
+                self.apply(revision).await?;
+            }
+        }
+    }
+
+    async fn ask(&self) -> io::Result<Infallible> {
+        let mut questions = self.link.questions.lock().await;
+        let mut id = 0;
+        loop {
+            let Question { user, period, answer } = questions.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
+            id += 1;
+            self.awaited.borrow_mut().insert(id, answer);
+            self.awaited.borrow_mut().retain(|_, answer| !answer.is_closed());
+            self.send(&Up::Statement { id, user, period }).await?;
+        }
+    }
+
+    async fn probe(&self) -> io::Result<Infallible> {
+        let mut told = None;
+        loop {
+            let Some(settings) = self.link.memory.borrow().config.settings.clone() else {
+                sleep(FIRST_RETRY).await;
+                continue;
+            };
+            let ports = exposure::exposed_ports(&settings, &self.link.pod.options.pod_ips).await;
+            if told.replace(ports.clone()).as_ref() != Some(&ports) {
+                self.send(&Up::Exposed(ports)).await?;
+            }
+            sleep(EXPOSURE_INTERVAL).await;
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! A request's body on its way to the upstream.
+
+use std::{
+    cell::Cell,
+    error::Error,
+    io,
+    pin::Pin,
+    rc::Rc,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::Instant;
+
+/// Passes a body on, and notes how far it got: that decides whose fault a timeout or an error is.
+pub(super) struct Upload(Option<(Incoming, Rc<Progress>)>);
+
+pub(super) type Progress = Cell<Stage>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Stage {
+    AwaitingClient,
+    AwaitingUpstream,
+    Done(Instant),
+    HungUp,
+    Malformed,
+}
+
+impl Upload {
+    pub(super) const EMPTY: Self = Self(None);
+
+    /// There is no progress to follow for an empty body.
+    pub(super) fn new(body: Incoming) -> (Self, Option<Rc<Progress>>) {
+        let progress = (!body.is_end_stream()).then(|| Rc::new(Cell::new(Stage::AwaitingUpstream)));
+        (Self(progress.clone().map(|progress| (body, progress))), progress)
+    }
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let Some((body, progress)) = &mut self.0 else { return Poll::Ready(None) };
+        let poll = Pin::new(&mut *body).poll_frame(cx);
+        progress.set(match &poll {
+            Poll::Pending => Stage::AwaitingClient,
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && !body.is_end_stream() => Stage::AwaitingUpstream,
+            Poll::Ready(Some(Ok(_)) | None) => Stage::Done(Instant::now()),
+            Poll::Ready(Some(Err(error))) => {
+                match error.source().and_then(|cause| cause.downcast_ref()).map(io::Error::kind) {
+                    Some(io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput) => Stage::Malformed,
+                    _ => Stage::HungUp,
+                }
+            }
+        });
+        poll
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(|(body, _)| body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |(body, _)| body.size_hint())
+    }
+}
