@@ -1,0 +1,197 @@
+//! The connection to the database, and its schema.
+
+use std::{
+    path::{self, PathBuf},
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use sqlx::{
+    Any, AnyPool, ConnectOptions, Connection, Row, SqlSafeStr, Transaction,
+    any::{AnyConnectOptions, AnyPoolOptions, AnyRow},
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+};
+use tallygate_model::{credential::Hidden, usage::Counts};
+use tokio::sync::Mutex;
+
+use crate::Result;
+
+/// Append only: a released migration never changes.
+const MIGRATIONS: [(&str, &str); 1] = [("usage", include_str!("../migrations/0001_usage.sql"))];
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// For a database that has stopped answering. The largest write takes a few seconds.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug)]
+pub enum Location {
+    /// A file, which is created if it is missing.
+    Sqlite(PathBuf),
+    Postgres(Hidden<String>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the ledger's URL must look like postgres://USER:PASSWORD@HOST/DATABASE, with special characters escaped")]
+    Url,
+    #[error("the ledger has format {found}, but this release knows only up to {known}; use a newer Tallygate")]
+    Newer { found: i64, known: i64 },
+    #[error("cannot migrate the ledger")]
+    Migrate(#[source] MigrateError),
+    #[error("the ledger's database does not answer")]
+    Unreachable,
+    #[error("the ledger's database failed")]
+    Database(#[source] sqlx::Error),
+    #[error("the ledger holds an invalid {0}; restore it from a backup")]
+    Corrupt(&'static str),
+    #[error("a report is malformed")]
+    Malformed,
+}
+
+/// A handle that is cheap to clone. It connects and migrates when first used, and again after a failure,
+/// so a program can start and keep running while its database is down.
+#[derive(Clone)]
+pub struct Ledger(Arc<Inner>);
+
+struct Inner {
+    pool: AnyPool,
+    sqlite: bool,
+    checked: AtomicBool,
+    checking: Mutex<()>,
+    /// SQLite has one writer. Waiting here is fair, where its own busy handler polls.
+    writing: Mutex<()>,
+    write_failures: AtomicU64,
+}
+
+impl Location {
+    /// What the SQLite file is called in a state directory.
+    pub const FILE_NAME: &str = "ledger.sqlite";
+}
+
+impl Ledger {
+    pub fn new(location: &Location) -> Result<Self> {
+        sqlx::any::install_default_drivers();
+        let url = match location {
+            Location::Sqlite(file) => {
+                let file = path::absolute(file).map_err(sqlx::Error::Io)?;
+                format!("sqlite:{}?mode=rwc", percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC))
+            }
+            Location::Postgres(Hidden(url)) if url.starts_with("postgres") => url.trim().to_owned(),
+            Location::Postgres(_) => return Err(Error::Url),
+        };
+        let options = AnyConnectOptions::from_str(&url).map_err(|_| Error::Url)?.disable_statement_logging();
+        Ok(Self(Arc::new(Inner {
+            pool: AnyPoolOptions::new().max_connections(8).acquire_timeout(CONNECT_TIMEOUT).connect_lazy_with(options),
+            sqlite: matches!(location, Location::Sqlite(_)),
+            checked: AtomicBool::new(false),
+            checking: Mutex::default(),
+            writing: Mutex::default(),
+            write_failures: AtomicU64::new(0),
+        })))
+    }
+
+    /// Connects, and brings the schema up to date.
+    pub async fn check(&self) -> Result<()> {
+        self.read(async { Ok(()) }).await
+    }
+
+    /// Waits for open work. SQLite then folds its log into the main file.
+    pub async fn close(&self) {
+        self.0.pool.close().await;
+    }
+
+    pub(crate) fn pool(&self) -> &AnyPool {
+        &self.0.pool
+    }
+
+    pub(crate) fn write_failures(&self) -> u64 {
+        self.0.write_failures.load(Ordering::Relaxed)
+    }
+
+    pub(crate) async fn read<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let checked = async {
+            self.prepare().await?;
+            work.await
+        };
+        let result = tokio::time::timeout(TIMEOUT, checked).await.unwrap_or(Err(Error::Unreachable));
+        // What comes back after an outage may be another database.
+        result.inspect_err(|_| self.0.checked.store(false, Ordering::SeqCst))
+    }
+
+    pub(crate) async fn write<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let _turn = if self.0.sqlite { Some(self.0.writing.lock().await) } else { None };
+        self.read(work).await.inspect_err(|_| {
+            self.0.write_failures.fetch_add(1, Ordering::Relaxed);
+        })
+    }
+
+    pub(crate) async fn begin(&self) -> Result<Transaction<'static, Any>> {
+        Ok(self.0.pool.begin_with(if self.0.sqlite { "BEGIN IMMEDIATE" } else { "BEGIN" }).await?)
+    }
+
+    async fn prepare(&self) -> Result<()> {
+        if self.0.checked.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        // Not from the pool: it would hide why a connection fails, and a failed migration keeps its lock.
+        let options = self.0.pool.connect_options();
+        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, options.connect());
+        let mut connection = connecting.await.map_err(|_| Error::Unreachable)??;
+        let _turn = self.0.checking.lock().await;
+        let known = MIGRATIONS.len() as i64;
+        // This fails for a new ledger. Any other cause makes the migration fail too.
+        let newest = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations").fetch_one(&mut connection).await;
+        if let Some(found) = newest.ok().filter(|&found| found > known) {
+            return Err(Error::Newer { found, known });
+        }
+        if self.0.sqlite {
+            sqlx::query("PRAGMA journal_mode = WAL").execute(&mut connection).await?;
+        }
+        let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
+            Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        });
+        let migrator = Migrator::with_migrations(migrations.collect());
+        migrator.run_direct(None, &mut connection, false).await.map_err(Error::Migrate)?;
+        connection.close().await?;
+        self.0.checked.store(true, Ordering::SeqCst);
+        Ok(())
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        match error {
+            sqlx::Error::PoolTimedOut => Self::Unreachable,
+            error => Self::Database(error),
+        }
+    }
+}
+
+/// Reads the model's types from a row.
+pub(crate) trait Columns {
+    fn parsed<T: FromStr>(&self, column: &'static str) -> Result<T>;
+    fn count(&self, column: &'static str) -> Result<u64>;
+    fn time(&self, column: &'static str) -> Result<jiff::Timestamp>;
+
+    fn counts(&self) -> Result<Counts> {
+        Ok(Counts { billed: self.count("billed")?, failures: self.count("failures")?, units: self.count("units")? })
+    }
+}
+
+impl Columns for AnyRow {
+    fn parsed<T: FromStr>(&self, column: &'static str) -> Result<T> {
+        self.try_get::<String, _>(column)?.parse().map_err(|_| Error::Corrupt(column))
+    }
+
+    fn count(&self, column: &'static str) -> Result<u64> {
+        self.try_get::<i64, _>(column)?.try_into().map_err(|_| Error::Corrupt(column))
+    }
+
+    fn time(&self, column: &'static str) -> Result<jiff::Timestamp> {
+        jiff::Timestamp::from_millisecond(self.try_get(column)?).map_err(|_| Error::Corrupt(column))
+    }
+}

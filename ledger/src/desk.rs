@@ -1,0 +1,119 @@
+//! One gate's dealings with the ledger.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use jiff::{SignedDuration, Timestamp};
+use tallygate_model::{
+    bill::{Line, Selection},
+    calendar::{Day, Period},
+    channel::MAX_REPORT_LINES,
+    usage::{Counts, Instance, InstanceState, Key, Report, Spent},
+};
+
+use crate::{Error, Gate, Ledger, Result};
+
+/// How far back to look for totals that changed, since a write is stamped some time before it is committed.
+const OVERLAP: SignedDuration = SignedDuration::from_secs(5);
+/// A write that was slower than the overlap is caught up with by reading everything this often.
+const REREAD: SignedDuration = SignedDuration::from_mins(10);
+
+/// Takes a gate's reports at once, and holds them while the database is down. They are merged as they
+/// come, so an outage costs no more memory than the gate's own counters do.
+pub struct Desk {
+    ledger: Ledger,
+    gate: Gate,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    held: BTreeMap<Instance, Held>,
+    /// Whether the gate's earlier instances have been dealt with.
+    sole: bool,
+    /// When totals were last read, and last read in full.
+    read: Option<(Timestamp, Timestamp)>,
+}
+
+struct Held {
+    through: Timestamp,
+    state: InstanceState,
+    sole: bool,
+    lines: BTreeMap<Key, Counts>,
+}
+
+impl Desk {
+    pub fn new(ledger: Ledger, gate: Gate) -> Self {
+        Self { ledger, gate, state: Mutex::default() }
+    }
+
+    pub fn submit(&self, report: Report) -> Result<()> {
+        if !report.is_well_formed() {
+            return Err(Error::Malformed);
+        }
+        let Report { instance, through, state, sole, lines } = report;
+        let mut desk = self.state();
+        let held = desk.held.entry(instance).or_insert(Held { through, state, sole, lines: BTreeMap::new() });
+        (held.through, held.state, held.sole) = (held.through.max(through), held.state.max(state), held.sole || sole);
+        for (key, counts) in lines {
+            let known = held.lines.entry(key).or_default();
+            *known = known.at_least(counts);
+        }
+        Ok(())
+    }
+
+    /// Records all that was submitted before the call. What fails stays held. Not cancel-safe.
+    pub async fn settle(&self) -> Result<()> {
+        let (held, was_sole) = {
+            let mut state = self.state();
+            (std::mem::take(&mut state.held), state.sole)
+        };
+        // The newest first: the ledger must know of a gate's successor before it learns that the gate has ended.
+        let mut parts = held.into_iter().rev().flat_map(|(instance, Held { through, state, sole, lines })| {
+            let lines = lines.into_iter().collect();
+            Report { instance, through, state, sole: sole && !was_sole, lines }.split(MAX_REPORT_LINES)
+        });
+        while let Some(part) = parts.next() {
+            if let Err(error) = self.ledger.record(&self.gate, std::slice::from_ref(&part), Timestamp::now()).await {
+                std::iter::once(part).chain(parts).try_for_each(|part| self.submit(part))?;
+                return Err(error);
+            }
+            self.state().sole |= part.sole;
+        }
+        Ok(())
+    }
+
+    /// The users' totals that the gate has not been given yet.
+    pub async fn spent(&self) -> Result<Spent> {
+        let now = Timestamp::now();
+        let read = self.state().read.filter(|&(_, in_full)| now < in_full + REREAD);
+        let Some((last, in_full)) = read else { return self.all_spent().await };
+        let spent = self.ledger.spent(&self.gate.service, Day::of(now), Some(last - OVERLAP)).await?;
+        self.state().read = Some((now, in_full));
+        Ok(spent)
+    }
+
+    /// All users' totals, for a gate that is about to get its first quota. If this fails or is cancelled, the next
+    /// [`Self::spent`] makes up for it.
+    pub async fn all_spent(&self) -> Result<Spent> {
+        let now = Timestamp::now();
+        self.state().read = None;
+        let spent = self.ledger.spent(&self.gate.service, Day::of(now), None).await?;
+        self.state().read = Some((now, now));
+        Ok(spent)
+    }
+
+    /// One user's lines of the gate's own service.
+    pub async fn statement(&self, user: String, period: Period) -> Result<Vec<Line>> {
+        let service = self.gate.service.clone();
+        let selection =
+            Selection { period, namespace: Some(service.namespace), service: Some(service.name), user: Some(user) };
+        self.ledger.lines(&selection).await
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,119 @@
+//! Which gates have served, and how far each has reported.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use sqlx::{AnyConnection, Row, any::AnyRow};
+use tallygate_model::usage::{Instance, InstanceState, Report, ServiceId};
+
+use crate::{Error, Ledger, Result, database::Columns};
+
+/// In the order of the `state` column.
+const STATES: [InstanceState; 4] =
+    [InstanceState::Open, InstanceState::WrittenOff, InstanceState::Damaged, InstanceState::Closed];
+
+/// Who reports. It comes from whoever authenticated the gate, never from the report.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gate {
+    pub service: ServiceId,
+    /// What the gate's counter files live and die with, such as a pod's UID. No two gates share one.
+    pub holder: String,
+    /// For people, such as a pod's name.
+    pub name: String,
+}
+
+/// A row of `gates`.
+pub(crate) struct Run {
+    pub(crate) gate: Gate,
+    pub(crate) instance: Instance,
+    pub(crate) through: Timestamp,
+    pub(crate) state: InstanceState,
+    pub(crate) ended: Timestamp,
+}
+
+impl Gate {
+    pub(crate) fn id(&self, instance: &Instance) -> String {
+        format!("{}/{}", self.holder, instance.id)
+    }
+
+    fn from_row(row: &AnyRow) -> Result<Self> {
+        let service = ServiceId { namespace: row.try_get("namespace")?, name: row.try_get("service")? };
+        Ok(Self { service, holder: row.try_get("holder")?, name: row.try_get("name")? })
+    }
+}
+
+impl Run {
+    pub(crate) fn from_row(row: &AnyRow) -> Result<Self> {
+        Ok(Self {
+            gate: Gate::from_row(row)?,
+            instance: Instance { started: row.time("started")?, id: row.try_get("instance")? },
+            through: row.time("through")?,
+            state: *STATES.get(row.count("state")? as usize).ok_or(Error::Corrupt("state"))?,
+            ended: row.time("ended")?,
+        })
+    }
+}
+
+impl Ledger {
+    /// The gates that have yet to make a last report.
+    pub async fn open_gates(&self) -> Result<Vec<Gate>> {
+        let query = sqlx::query("SELECT DISTINCT namespace, service, holder, name FROM gates WHERE state = 0");
+        self.read(async { query.fetch_all(self.pool()).await?.iter().map(Gate::from_row).collect() }).await
+    }
+
+    /// Whether every gate that has not ended has reported up to `time`.
+    pub async fn is_complete_through(&self, time: Timestamp) -> Result<bool> {
+        let query =
+            sqlx::query("SELECT id FROM gates WHERE state = 0 AND through < $1 LIMIT 1").bind(time.as_millisecond());
+        self.read(async { Ok(query.fetch_optional(self.pool()).await?.is_none()) }).await
+    }
+
+    /// Stops waiting for a gate that is gone. A report that arrives all the same still counts.
+    pub async fn write_off(&self, gate: &Gate, now: Timestamp) -> Result<()> {
+        self.write(async { write_off(&mut *self.pool().acquire().await?, gate, Timestamp::MAX, now).await }).await
+    }
+}
+
+pub(crate) async fn write_off(
+    connection: &mut AnyConnection,
+    gate: &Gate,
+    started_before: Timestamp,
+    now: Timestamp,
+) -> Result<()> {
+    sqlx::query("UPDATE gates SET state = 1, ended = $1 WHERE state = 0 AND holder = $2 AND started < $3")
+        .bind(now.as_millisecond())
+        .bind(&gate.holder)
+        .bind(started_before.as_millisecond())
+        .execute(connection)
+        .await?;
+    Ok(())
+}
+
+/// Also locks the run's row, so that two copies of a report cannot both be taken for news.
+pub(crate) async fn advance(
+    connection: &mut AnyConnection,
+    gate: &Gate,
+    report: &Report,
+    now: Timestamp,
+) -> Result<()> {
+    sqlx::query(
+        "INSERT INTO gates (id, namespace, service, holder, name, instance, started, through, state, ended)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+         ON CONFLICT (id) DO UPDATE SET
+             through = CASE WHEN excluded.through > gates.through THEN excluded.through ELSE gates.through END,
+             state = CASE WHEN excluded.state > gates.state THEN excluded.state ELSE gates.state END,
+             ended = CASE WHEN gates.ended = 0 THEN excluded.ended ELSE gates.ended END",
+    )
+    .bind(gate.id(&report.instance))
+    .bind(&gate.service.namespace)
+    .bind(&gate.service.name)
+    .bind(&gate.holder)
+    .bind(&gate.name)
+    .bind(&report.instance.id)
+    .bind(report.instance.started.as_millisecond())
+    .bind(report.through.as_millisecond())
+    .bind(STATES.iter().take_while(|&&state| state != report.state).count() as i64)
+    .bind(if report.state == InstanceState::Open { 0 } else { now.as_millisecond() })
+    .execute(connection)
+    .await?;
+    Ok(())
+}
