@@ -1,0 +1,170 @@
+//! One gate's connection, once it is known who the gate is.
+//!
+//! Its jobs run side by side, so a database that hangs never holds up a revocation.
+
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
+
+use tallygate_ledger::{Desk, Gate};
+use tallygate_model::{
+    calendar::Period,
+    channel::{Down, SILENCE, Up},
+    config::{Change, Config},
+};
+use tallygate_runtime::{
+    logs::{Causes, Outage},
+    wire,
+};
+use tokio::{
+    io::{ReadHalf, WriteHalf},
+    net::TcpStream,
+    sync::{Mutex, mpsc, watch},
+    time::{sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+use tokio_util::sync::CancellationToken;
+
+use crate::{service::Presence, term::Term};
+
+const MAX_MESSAGE_BYTES: u32 = 16 << 20;
+const RETRY: Duration = Duration::from_secs(1);
+/// How long a configuration waits for the totals that its quotas need.
+const TOTALS_TIMEOUT: Duration = Duration::from_secs(2);
+const QUEUED_STATEMENTS: usize = 64;
+
+type Stream = TlsStream<TcpStream>;
+type Statement = (u64, String, Period);
+
+struct Session<'a> {
+    term: &'a Term,
+    gate: &'a Gate,
+    desk: Desk,
+    writer: Mutex<WriteHalf<Stream>>,
+    /// The last round that the gate wants confirmed.
+    round: watch::Sender<u64>,
+    /// Whether the configuration last sent has quotas.
+    has_quotas: watch::Sender<bool>,
+    over: CancellationToken,
+}
+
+/// Ends once the connection has, and all reports that came over it are in the ledger.
+pub(super) async fn run(term: &Arc<Term>, gate: Gate, stream: Stream) {
+    let (reader, writer) = tokio::io::split(stream);
+    let session = Session {
+        term,
+        gate: &gate,
+        desk: Desk::new(term.operator.ledger.clone(), gate.clone()),
+        writer: writer.into(),
+        round: watch::Sender::new(0),
+        has_quotas: watch::Sender::new(false),
+        over: term.ended.child_token(),
+    };
+    let converse = async {
+        let presence = term.services.get(term, &gate.service).join(&gate);
+        tracing::info!(service = %gate.service, gate = gate.name, "a gate connected");
+        let (ask, asked) = mpsc::channel(QUEUED_STATEMENTS);
+        let Err(reason) = tokio::select! {
+            result = session.listen(reader, &presence, ask) => result,
+            result = session.configure(&presence) => result,
+            result = session.keep_trust() => result,
+            result = session.answer(asked) => result,
+            () = session.over.cancelled() => Err(io::Error::other("the session is over")),
+        };
+        tracing::info!(service = %gate.service, gate = gate.name, %reason, "a gate disconnected");
+        session.over.cancel();
+        let _ = timeout(RETRY, tokio::io::AsyncWriteExt::shutdown(&mut *session.writer.lock().await)).await;
+    };
+    tokio::join!(converse, session.record());
+}
+
+impl Session<'_> {
+    async fn send(&self, message: &Down) -> io::Result<()> {
+        timeout(SILENCE, async { wire::send(&mut *self.writer.lock().await, message).await }).await?
+    }
+
+    async fn listen(
+        &self,
+        mut reader: ReadHalf<Stream>,
+        presence: &Presence,
+        ask: mpsc::Sender<Statement>,
+    ) -> io::Result<Infallible> {
+        loop {
+            match wire::receive(&mut reader, MAX_MESSAGE_BYTES, SILENCE).await? {
+                Up::Applied { revision, problem } => {
+                    presence.update(|gate| (gate.applied, gate.problem) = (revision, problem))
+                }
+                Up::Exposed(ports) => presence.update(|gate| gate.exposed = Some(ports)),
+                Up::Report(report) => self.desk.submit(report).map_err(io::Error::other)?,
+                Up::Sync { round } => drop(self.round.send_replace(round)),
+                // With the queue full, the gate's client gets a 503 in the end.
+                Up::Statement { id, user, period } => drop(ask.try_send((id, user, period))),
+            }
+        }
+    }
+
+    async fn configure(&self, presence: &Presence) -> io::Result<Infallible> {
+        let mut published = presence.published();
+        let mut sent: Option<Arc<Config>> = None;
+        loop {
+            let latest = published.borrow_and_update().clone();
+            if let Some(latest) = latest {
+                let has_quotas = latest.config.has_quotas();
+                if has_quotas
+                    && !*self.has_quotas.borrow()
+                    && let Ok(Ok(spent)) = timeout(TOTALS_TIMEOUT, self.desk.all_spent()).await
+                {
+                    self.send(&Down::Spent(spent)).await?;
+                }
+                let change = match sent.replace(latest.config.clone()) {
+                    Some(sent) => latest.config.change_from(&sent),
+                    None => Change::Snapshot(Config::clone(&latest.config)),
+                };
+                self.send(&Down::Change { revision: latest.revision, change }).await?;
+                self.has_quotas.send_replace(has_quotas);
+            }
+            published.changed().await.map_err(io::Error::other)?;
+        }
+    }
+
+    /// Tells the gate whom to trust, and between changes that the operator is still there.
+    async fn keep_trust(&self) -> io::Result<Infallible> {
+        let mut credentials = self.term.operator.credentials.subscribe();
+        loop {
+            let trust = credentials.borrow_and_update().as_ref().map(|credentials| credentials.trust.clone());
+            self.send(&trust.map_or(Down::Heartbeat, Down::Trust)).await?;
+            while timeout(SILENCE / 3, credentials.changed()).await.is_err() {
+                self.send(&Down::Heartbeat).await?;
+            }
+        }
+    }
+
+    async fn answer(&self, mut asked: mpsc::Receiver<Statement>) -> io::Result<Infallible> {
+        loop {
+            let (id, user, period) = asked.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
+            self.send(&Down::Statement { id, lines: self.desk.statement(user, period).await.ok() }).await?;
+        }
+    }
+
+    /// Outlasts the connection if it must: a pod that ends while the database is down loses nothing.
+    async fn record(&self) {
+        let what = format!("record the usage of {} at {}", self.gate.service, self.gate.name);
+        let (mut rounds, mut outage) = (self.round.subscribe(), Outage::default());
+        loop {
+            let connected = self.over.run_until_cancelled(rounds.changed()).await.is_some();
+            let round = *rounds.borrow_and_update();
+            if let Err(error) = self.desk.settle().await {
+                outage.failed(&what, Causes(&error));
+                sleep(RETRY).await;
+                rounds.mark_changed();
+                continue;
+            }
+            outage.ended(&what);
+            if !connected {
+                return;
+            }
+            let spent = if *self.has_quotas.borrow() { self.desk.spent().await.ok() } else { None };
+            if let Some(Err(_)) = self.over.run_until_cancelled(self.send(&Down::Recorded { round, spent })).await {
+                self.over.cancel();
+            }
+        }
+    }
+}

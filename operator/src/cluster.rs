@@ -1,0 +1,127 @@
+//! The leader's picture of the cluster, arranged by service.
+
+mod entry;
+mod table;
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use kube::{
+    Api, ResourceExt,
+    api::{ApiResource, DynamicObject, PartialObjectMeta},
+};
+use tallygate_crds::{AuthService, ServiceUser};
+use tallygate_model::usage::ServiceId;
+
+pub(crate) use self::entry::{Entry, GatePod, ServiceEntry, UserEntry};
+use self::table::Table;
+use crate::{
+    api::{self, Key, MANAGED_BY, MANAGER},
+    pod::{GATEWAY_LABEL, SERVICE_LABEL},
+    service::Child,
+    term::Term,
+};
+
+#[derive(Default)]
+pub(crate) struct Cluster {
+    pub(crate) services: Table<ServiceEntry>,
+    pub(crate) users: Table<UserEntry>,
+    sidecars: Table<GatePod>,
+    gateways: Table<GatePod>,
+    children: [Table<DynamicObject>; Child::ALL.len()],
+}
+
+impl Cluster {
+    pub(crate) fn service(&self, id: &ServiceId) -> Option<Arc<ServiceEntry>> {
+        self.services.of(id).pop()
+    }
+
+    /// The pods that have not finished and should have a gate, in either mode.
+    pub(crate) fn pods_of(&self, id: &ServiceId) -> Vec<Arc<GatePod>> {
+        [self.sidecars.of(id), self.gateways.of(id)].concat()
+    }
+
+    pub(crate) fn child(&self, child: Child, id: &ServiceId) -> Option<Arc<DynamicObject>> {
+        self.children[child as usize].of(id).pop()
+    }
+}
+
+/// Starts the watches.
+pub(crate) fn watch(term: &Arc<Term>) {
+    let listing = Arc::new(term.listed.clone().drop_guard());
+    let client = &term.operator.client;
+    // Untyped, so that one object that does not decode cannot stop the watch of all.
+    let untyped = |resource: ApiResource| Api::<DynamicObject>::all_with(client.clone(), &resource);
+
+    follow(term, &listing, untyped(ApiResource::erase::<AuthService>(&())), String::new(), note_service);
+    follow(term, &listing, untyped(ApiResource::erase::<ServiceUser>(&())), String::new(), note_user);
+    follow(term, &listing, Api::<PartialObjectMeta<Secret>>::all(client.clone()), String::new(), |term, key, _| {
+        term.services.secret_changed(&key);
+    });
+    for label in [SERVICE_LABEL, GATEWAY_LABEL] {
+        follow(term, &listing, Api::<Pod>::all(client.clone()), label.into(), move |term, key, pod| {
+            let table = if label == SERVICE_LABEL { &term.cluster.sidecars } else { &term.cluster.gateways };
+            let row = pod.and_then(|pod| Some((pod.labels().get(label)?.clone(), GatePod::new(&pod, label)?)));
+            table.set(&key, row).iter().for_each(|id| term.services.get(term, id).refresh());
+        });
+    }
+    for child in Child::ALL {
+        follow(
+            term,
+            &listing,
+            untyped(child.resource()),
+            format!("{MANAGED_BY}={MANAGER}"),
+            move |term, key, object| {
+                let row = object.zip(Child::owner(&key.1)).map(|(mut object, owner)| {
+                    object.metadata.managed_fields = None;
+                    (owner.to_owned(), object)
+                });
+                term.cluster.children[child as usize]
+                    .set(&key, row)
+                    .iter()
+                    .for_each(|id| term.services.get(term, id).refresh());
+            },
+        );
+    }
+}
+
+fn follow<K>(
+    term: &Arc<Term>,
+    listing: &Arc<impl Send + Sync + 'static>,
+    api: Api<K>,
+    labels: String,
+    changed: impl Fn(&Arc<Term>, Key, Option<K>) + Send + Sync + 'static,
+) where
+    K: kube::Resource + Clone + std::fmt::Debug + serde::de::DeserializeOwned + Send + 'static,
+{
+    let (owned, listing) = (term.clone(), listing.clone());
+    term.spawn(async move { api::follow(api, &labels, listing, |key, object| changed(&owned, key, object)).await });
+}
+
+fn note_service(term: &Arc<Term>, key: Key, object: Option<DynamicObject>) {
+    note(term, &term.cluster.services, &key, object.map(|object| (key.1.clone(), Entry::new(object))));
+}
+
+fn note_user(term: &Arc<Term>, key: Key, object: Option<DynamicObject>) {
+    let service = |object: &DynamicObject| object.data["spec"]["service"].as_str().unwrap_or_default().to_owned();
+    note(term, &term.cluster.users, &key, object.map(|object| (service(&object), Entry::new(object))));
+}
+
+fn note<Spec, Status>(
+    term: &Arc<Term>,
+    table: &Table<Entry<Spec, Status>>,
+    key: &Key,
+    mut row: Option<(String, Entry<Spec, Status>)>,
+) {
+    let mut same_spec = false;
+    if let (Some(old), Some((_, new))) = (table.get(key), &mut row)
+        && old.uid == new.uid
+    {
+        same_spec = old.is_same(new);
+        new.arrival = old.arrival;
+    }
+    for id in table.set(key, row) {
+        let service = term.services.get(term, &id);
+        if same_spec { service.refresh() } else { service.recompile() }
+    }
+}

@@ -1,0 +1,86 @@
+//! What the operator keeps of the objects that it watches.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Pod;
+use kube::{ResourceExt, api::DynamicObject};
+use serde::de::DeserializeOwned;
+use tallygate_crds::{
+    AuthServiceSpec, Problem, ServiceUserSpec,
+    auth_service::{AuthServiceStatus, Mode},
+    problem::decode,
+    service_user::ServiceUserStatus,
+};
+
+use crate::pod::{self, GATEWAY_LABEL};
+
+pub(crate) type ServiceEntry = Entry<AuthServiceSpec, AuthServiceStatus>;
+pub(crate) type UserEntry = Entry<ServiceUserSpec, ServiceUserStatus>;
+
+/// One of Tallygate's resources, even if its spec does not decode.
+pub(crate) struct Entry<Spec, Status> {
+    pub(crate) name: String,
+    pub(crate) uid: String,
+    pub(crate) version: String,
+    pub(crate) generation: i64,
+    pub(crate) created: Option<Timestamp>,
+    /// Orders resources that were created in the same second.
+    pub(crate) arrival: u64,
+    pub(crate) deleting: bool,
+    pub(crate) username: Option<String>,
+    pub(crate) spec: Result<Spec, Problem>,
+    pub(crate) status: Status,
+}
+
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Entry<Spec, Status> {
+    pub(super) fn new(object: DynamicObject) -> Self {
+        static ARRIVALS: AtomicU64 = AtomicU64::new(0);
+        Self {
+            name: object.name_any(),
+            uid: object.uid().unwrap_or_default(),
+            version: object.resource_version().unwrap_or_default(),
+            generation: object.metadata.generation.unwrap_or_default(),
+            created: object.creation_timestamp().map(|time| time.0),
+            arrival: ARRIVALS.fetch_add(1, Ordering::Relaxed),
+            deleting: object.metadata.deletion_timestamp.is_some(),
+            username: object.data["spec"]["username"].as_str().map(str::to_owned),
+            spec: decode("spec", &object.data["spec"]),
+            status: Status::deserialize(&object.data["status"]).unwrap_or_default(),
+        }
+    }
+}
+
+impl<Spec, Status> Entry<Spec, Status> {
+    /// Whether both are the same object with the same spec.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        (&self.uid, self.generation, self.deleting) == (&other.uid, other.generation, other.deleting)
+    }
+}
+
+/// A pod that should have a gate.
+pub(crate) struct GatePod {
+    pub(crate) name: String,
+    pub(crate) uid: String,
+    pub(crate) mode: Mode,
+    /// False for a pod that was labelled before the webhook existed.
+    pub(crate) has_gate: bool,
+    /// Whether Services send it traffic.
+    pub(crate) ready: bool,
+    pub(crate) terminating: bool,
+}
+
+impl GatePod {
+    /// Absent for a pod that has finished.
+    pub(super) fn new(pod: &Pod, label: &str) -> Option<Self> {
+        let conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+        (!pod::has_finished(pod)).then(|| Self {
+            name: pod.name_any(),
+            uid: pod.uid().unwrap_or_default(),
+            mode: if label == GATEWAY_LABEL { Mode::Gateway } else { Mode::Sidecar },
+            has_gate: pod::gate_service(pod).is_some(),
+            ready: conditions.into_iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+            terminating: pod.metadata.deletion_timestamp.is_some(),
+        })
+    }
+}

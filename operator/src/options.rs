@@ -1,0 +1,76 @@
+//! The operator's settings, which the chart fills in.
+
+use std::{net::IpAddr, path::PathBuf};
+
+use serde::Deserialize;
+use serde_json::Value;
+use tallygate_ledger::Location;
+use tallygate_model::credential::Hidden;
+use tallygate_runtime::logs::LogOptions;
+
+pub(crate) const WEBHOOK_PORT: u16 = 9443;
+pub(crate) const CHANNEL_PORT: u16 = 9444;
+/// Where the leader takes connections from other replicas. It has its own port so that none is passed on twice.
+pub(crate) const RELAY_PORT: u16 = 9445;
+pub(crate) const ADMIN_PORT: u16 = 9480;
+
+/// Tallygate's Kubernetes operator. Install it with the Helm chart.
+#[derive(clap::Parser)]
+#[command(version)]
+pub(crate) struct Options {
+    /// The name of the operator's Service, webhook configuration and Lease
+    #[arg(long, env = "TALLYGATE_NAME")]
+    pub(crate) name: String,
+    /// The operator's own namespace
+    #[arg(long, env = "TALLYGATE_NAMESPACE")]
+    pub(crate) namespace: String,
+    /// This pod's name
+    #[arg(long, env = "TALLYGATE_POD_NAME")]
+    pub(crate) pod_name: String,
+    /// This pod's address, for other replicas
+    #[arg(long, env = "TALLYGATE_POD_IP")]
+    pub(crate) pod_ip: IpAddr,
+    /// How to run gates: the chart's `gate` values and an `image`, as JSON
+    #[arg(long, env = "TALLYGATE_GATE", value_parser = |json: &str| serde_json::from_str::<GateOptions>(json))]
+    pub(crate) gate: GateOptions,
+    /// The directory of the SQLite ledger
+    #[arg(long, env = "TALLYGATE_STATE", default_value = "/var/lib/tallygate")]
+    state: PathBuf,
+    /// A PostgreSQL URL to use instead. Replicas then elect a leader
+    #[arg(long, env = "TALLYGATE_LEDGER_URL", hide_env_values = true)]
+    ledger_url: Option<String>,
+    /// The least number of seconds between two updates of the ServiceUsers' status.usage
+    #[arg(long, env = "TALLYGATE_USAGE_INTERVAL", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..))]
+    pub(crate) usage_interval: u64,
+    #[command(flatten)]
+    pub(crate) logs: LogOptions,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub(crate) struct GateOptions {
+    pub(crate) image: String,
+    pub(crate) image_pull_policy: String,
+    pub(crate) image_pull_secrets: Vec<String>,
+    pub(crate) resources: Value,
+    pub(crate) log: String,
+    pub(crate) stop_delay_seconds: u64,
+}
+
+impl Options {
+    pub(crate) fn ledger(&self) -> Location {
+        match &self.ledger_url {
+            Some(url) => Location::Postgres(Hidden(url.clone())),
+            None => Location::Sqlite(self.state.join(Location::FILE_NAME)),
+        }
+    }
+
+    /// With SQLite there is one replica, and a Lease would only add writes.
+    pub(crate) fn elects_leader(&self) -> bool {
+        self.ledger_url.is_some()
+    }
+
+    pub(crate) fn host(&self) -> String {
+        format!("{}.{}.svc", self.name, self.namespace)
+    }
+}

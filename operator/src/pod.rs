@@ -1,0 +1,108 @@
+//! What a gate looks like in a pod, whether injected or in a Deployment of its own.
+
+use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+use tallygate_crds::{ADMIN_PORT, auth_service::Mode};
+
+use crate::options::{CHANNEL_PORT, Options};
+
+/// Users put this on a pod to have a gate injected.
+pub(crate) const SERVICE_LABEL: &str = "tallygate.dev/service";
+/// On the pods of a service in Gateway mode.
+pub(crate) const GATEWAY_LABEL: &str = "tallygate.dev/gateway";
+/// On every pod that has a gate, in either mode.
+pub(crate) const GATE_LABEL: &str = "tallygate.dev/gate";
+pub(crate) const CONTAINER: &str = "tallygate";
+pub(crate) const VOLUMES: [&str; 2] = ["tallygate-state", "tallygate-token"];
+/// Makes the token useless at the API server, and every other token useless here.
+pub(crate) const AUDIENCE: &str = "channel.tallygate.dev";
+
+const PROGRAM: &str = "/usr/local/bin/tallygate-sidecar";
+const SERVICE_VARIABLE: &str = "TALLYGATE_SERVICE";
+const STATE_PATH: &str = "/var/lib/tallygate";
+const TOKEN_PATH: &str = "/var/run/tallygate";
+/// The kubelet stops renewing a terminating pod's token, when a fifth of its life may be left: here, 288 minutes.
+/// The token is worthless once its pod is gone.
+const TOKEN_SECONDS: u32 = 24 * 3600;
+
+pub(crate) struct Template<'a> {
+    pub(crate) options: &'a Options,
+    pub(crate) trust: &'a str,
+    pub(crate) service: &'a str,
+    pub(crate) mode: Mode,
+}
+
+impl Template<'_> {
+    /// The gate's own port is not declared, as it can change while the pod runs.
+    pub(crate) fn container(&self) -> Value {
+        let gate = &self.options.gate;
+        // A sidecar outlives its application anyway. A gateway must wait by itself for Services to drop it.
+        let wait = if self.mode == Mode::Gateway { gate.stop_delay_seconds } else { 0 };
+        let probe = |path: &str, period: u32, failures: u32| {
+            json!({
+                "httpGet": {"path": path, "port": ADMIN_PORT},
+                "periodSeconds": period,
+                "timeoutSeconds": 5,
+                "failureThreshold": failures,
+            })
+        };
+        json!({
+            "name": CONTAINER,
+            "image": gate.image,
+            "imagePullPolicy": gate.image_pull_policy,
+            "command": [PROGRAM, "pod"],
+            "env": [
+                {"name": SERVICE_VARIABLE, "value": self.service},
+                {"name": "TALLYGATE_OPERATOR", "value": format!("{}:{CHANNEL_PORT}", self.options.host())},
+                {"name": "TALLYGATE_OPERATOR_CA", "value": self.trust},
+                {"name": "TALLYGATE_TOKEN_FILE", "value": format!("{TOKEN_PATH}/token")},
+                {"name": "TALLYGATE_STATE", "value": STATE_PATH},
+                {"name": "TALLYGATE_POD_IPS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIPs"}}},
+                {"name": "TALLYGATE_LOG", "value": gate.log},
+            ],
+            "ports": [{"name": "gate-metrics", "containerPort": ADMIN_PORT, "protocol": "TCP"}],
+            "resources": gate.resources,
+            "readinessProbe": probe("/readyz", 2, 2),
+            "livenessProbe": probe("/healthz", 10, 6),
+            "lifecycle": {"preStop": {"exec": {"command": [PROGRAM, "retire", format!("--wait={wait}")]}}},
+            "volumeMounts": [
+                {"name": VOLUMES[0], "mountPath": STATE_PATH},
+                {"name": VOLUMES[1], "mountPath": TOKEN_PATH, "readOnly": true},
+            ],
+            // No fixed user: the image's is not root, and a platform may assign its own.
+            "securityContext": {
+                "runAsNonRoot": true,
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+        })
+    }
+
+    pub(crate) fn volumes(&self) -> [Value; 2] {
+        let token = json!({"audience": AUDIENCE, "expirationSeconds": TOKEN_SECONDS, "path": "token"});
+        [
+            json!({"name": VOLUMES[0], "emptyDir": {}}),
+            json!({"name": VOLUMES[1], "projected": {"sources": [{"serviceAccountToken": token}]}}),
+        ]
+    }
+
+    pub(crate) fn pull_secrets(&self) -> impl Iterator<Item = Value> {
+        self.options.gate.image_pull_secrets.iter().map(|name| json!({"name": name}))
+    }
+}
+
+/// The service whose gate this pod runs. Labels can change, so the pod's spec, which cannot, must agree.
+pub(crate) fn gate_service(pod: &Pod) -> Option<&str> {
+    let spec = pod.spec.as_ref()?;
+    let gate =
+        spec.init_containers.iter().flatten().chain(&spec.containers).find(|container| container.name == CONTAINER)?;
+    let service = gate.env.iter().flatten().find(|variable| variable.name == SERVICE_VARIABLE)?.value.as_ref()?;
+    (pod.labels().get(SERVICE_LABEL).or(pod.labels().get(GATEWAY_LABEL)) == Some(service)).then_some(service)
+}
+
+pub(crate) fn has_finished(pod: &Pod) -> bool {
+    matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"))
+}

@@ -1,0 +1,210 @@
+//! Compiles a service whenever its resources change, and publishes the result to its gates.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use kube::{Api, api::Patch};
+use serde_json::json;
+use tallygate_crds::{
+    Problem,
+    auth_service::TlsMode,
+    certificate::{self, Facts},
+    compile::{self, Compiled, Input, UserInput, Verdict},
+    problem::Reason,
+    status::{self, READY},
+};
+use tallygate_model::{
+    config::{Config, Identity, Tls},
+    credential::Hidden,
+};
+use tallygate_runtime::logs::Outage;
+use tokio::time::{Instant, timeout};
+
+use super::{Published, Service, children, secrets::Cache};
+use crate::{
+    api::{self, call},
+    cluster::{ServiceEntry, UserEntry},
+    lock,
+    term::Term,
+};
+
+const RETRY: Duration = Duration::from_secs(1);
+/// Compiling again finds certificates that are due.
+const RESYNC: Duration = Duration::from_secs(3600);
+
+/// The result of compiling, for statuses.
+pub(super) struct Outcome {
+    pub(super) config: Arc<Config>,
+    pub(super) service: Option<ServiceOutcome>,
+    pub(super) users: Vec<UserOutcome>,
+}
+
+pub(super) struct ServiceOutcome {
+    pub(super) entry: Arc<ServiceEntry>,
+    pub(super) problem: Option<Problem>,
+    pub(super) certificate: Option<Facts>,
+    pub(super) since: Since,
+}
+
+pub(super) struct UserOutcome {
+    pub(super) entry: Arc<UserEntry>,
+    pub(super) verdict: Verdict,
+    pub(super) since: Since,
+}
+
+/// The revision that a gate needs to enforce a resource as it is now, and when that was published.
+#[derive(Clone, Copy)]
+pub(super) struct Since {
+    pub(super) revision: u64,
+    pub(super) at: Instant,
+}
+
+struct Compiler<'a> {
+    term: &'a Term,
+    service: &'a Service,
+    api: Api<Secret>,
+    secrets: Cache,
+}
+
+pub(super) async fn run(term: &Term, service: &Service) {
+    let api = Api::namespaced(term.operator.client.clone(), &service.id.namespace);
+    let mut compiler = Compiler { term, service, api, secrets: Cache::default() };
+    let (what, mut outage) = (format!("configure {}", service.id), Outage::default());
+    loop {
+        let result = compiler.pass().await;
+        match &result {
+            Ok(()) => outage.ended(&what),
+            Err(error) => outage.failed(&what, format_args!("{error:#}")),
+        }
+        let _ = timeout(if result.is_ok() { RESYNC } else { RETRY }, service.recompile.notified()).await;
+    }
+}
+
+impl Compiler<'_> {
+    async fn pass(&mut self) -> anyhow::Result<()> {
+        let id = &self.service.id;
+        let entry = self.term.cluster.service(id);
+        let spec = entry.as_ref().and_then(|entry| entry.spec.as_ref().ok());
+        // A user whom a finalizer holds back is deleted all the same.
+        let mut users: Vec<_> = self.term.cluster.users.of(id).into_iter().filter(|user| !user.deleting).collect();
+        users.sort_by_key(|user| (user.created, has_lost_a_claim(user), user.arrival));
+
+        let own_secret =
+            spec.filter(|spec| spec.tls.mode == TlsMode::SelfSigned).map(|_| format!("{}-gate-tls", id.name));
+        let specs = users.iter().filter_map(|user| user.spec.as_ref().ok());
+        let mut names: BTreeSet<_> = specs.flat_map(|spec| spec.secret_names()).collect();
+        names.extend(own_secret.as_deref().or(spec.and_then(|spec| spec.tls.secret_name.as_deref())));
+        self.secrets.update(&self.api, &self.service.secrets, &names).await?;
+
+        let self_signed = match (&entry, &own_secret) {
+            (Some(entry), Some(name)) => Some(self.self_signed(entry, name).await),
+            _ => None,
+        };
+        let mut compiled = compile::compile(&Input {
+            name: &id.name,
+            seed: entry.as_ref().map_or("", |entry| &entry.uid),
+            service: entry.as_ref().map(|entry| entry.spec.as_ref()),
+            self_signed: self_signed.as_ref().and_then(|result| result.as_ref().ok()),
+            users: users
+                .iter()
+                .map(|user| UserInput {
+                    name: &user.name,
+                    username: user.username.as_deref(),
+                    spec: user.spec.as_ref(),
+                })
+                .collect(),
+            secret: &|name| self.secrets.get(name).map(|secret| &secret.data),
+        });
+        let failure = self_signed.and_then(Result::err).filter(|_| compiled.config.settings.is_some());
+        compiled.problem = failure.clone().or(compiled.problem);
+        self.publish(entry, users, compiled);
+        failure.filter(|problem| problem.reason != Reason::NameConflict).map_or(Ok(()), |problem| Err(problem.into()))
+    }
+
+    /// The certificate in the Secret `name`, which is made or renewed first if need be.
+    async fn self_signed(&mut self, entry: &ServiceEntry, name: &str) -> Result<Identity, Problem> {
+        let (id, now) = (&self.service.id, Timestamp::now());
+        let names = certificate::gate_names(id, entry.spec.as_ref().ok().and_then(|spec| spec.domain.as_deref()));
+        if let Some(secret) = self.secrets.get(name) {
+            if !secret.managed {
+                return Err(children::conflict("Secret", name));
+            }
+            let text = |key: &str| secret.data.get(key).map(|pem| String::from_utf8_lossy(&pem.0).into_owned());
+            let identity = text("tls.crt").zip(text("tls.key"));
+            let identity = identity.map(|(certificate, key)| Identity { certificate, key: Hidden(key) });
+            if let Some(identity) = identity.filter(|identity| certificate::is_current(identity, &names, now)) {
+                return Ok(identity);
+            }
+        }
+        let failed = |error: &dyn std::fmt::Display| {
+            Problem::new(Reason::InvalidCertificate, "spec.tls", format!("cannot make the Secret `{name}`: {error}"))
+        };
+        if entry.deleting {
+            return Err(failed(&"the AuthService is being deleted"));
+        }
+        let identity = certificate::self_signed(&names, now).map_err(|error| failed(&error))?;
+        let bytes = |pem: &str| k8s_openapi::ByteString(pem.into());
+        let secret = json!({
+            "apiVersion": "v1",
+            "kind": "Secret",
+            "metadata": children::metadata(entry, name),
+            "type": "kubernetes.io/tls",
+            "data": {
+                "tls.crt": bytes(&identity.certificate),
+                "tls.key": bytes(&identity.key.0),
+                "ca.crt": bytes(&identity.certificate),
+            },
+        });
+        let secret = call(self.api.patch(name, &api::apply(), &Patch::Apply(secret))).await;
+        self.secrets.insert(name.to_owned(), secret.map_err(|error| failed(&error))?);
+        Ok(identity)
+    }
+
+    fn publish(&self, entry: Option<Arc<ServiceEntry>>, users: Vec<Arc<UserEntry>>, compiled: Compiled) {
+        let Compiled { config: new, problem, mut certificate, users: verdicts } = compiled;
+        let last = lock(&self.service.outcome).clone();
+        let old = last.as_ref().map_or_else(Arc::default, |last| last.config.clone());
+        // By way of a change, so that equal users stay shared and new gates get the last working certificate too.
+        let mut config = Config::clone(&old);
+        config.apply(new.change_from(&old));
+        let last_service = last.as_ref().and_then(|last| last.service.as_ref());
+        if new.settings.is_some_and(|settings| settings.tls == Tls::Unavailable) {
+            certificate = last_service.and_then(|last| last.certificate.clone());
+        }
+
+        let revision = self.service.published.borrow().as_ref().map_or(0, |published| published.revision);
+        let changed = revision == 0 || config != *old;
+        let config = if changed { Arc::new(config) } else { old.clone() };
+        let now = Since { revision: revision + u64::from(changed), at: Instant::now() };
+
+        let earlier: HashMap<_, _> =
+            last.iter().flat_map(|last| &last.users).map(|user| (&user.entry.uid, user)).collect();
+        let user = |(entry, verdict): (Arc<UserEntry>, Verdict)| {
+            let same = earlier.get(&entry.uid).filter(|earlier| {
+                (earlier.entry.generation, &earlier.verdict) == (entry.generation, &verdict)
+                    && verdict.username.as_ref().is_none_or(|name| old.users.get(name) == config.users.get(name))
+            });
+            UserOutcome { since: same.map_or(now, |earlier| earlier.since), entry, verdict }
+        };
+        let users = users.into_iter().zip(verdicts).map(user).collect();
+        let since = last_service.filter(|_| old.settings == config.settings).map_or(now, |last| last.since);
+        let service = entry.map(|entry| ServiceOutcome { entry, problem, certificate, since });
+
+        if changed {
+            self.service.published.send_replace(Some(Published { revision: now.revision, config: config.clone() }));
+        }
+        *lock(&self.service.outcome) = Some(Arc::new(Outcome { config, service, users }));
+        self.service.refresh();
+    }
+}
+
+/// Lets a restarted operator settle a clash within one second as its predecessor did.
+fn has_lost_a_claim(user: &UserEntry) -> bool {
+    let lost = [Reason::UsernameTaken, Reason::TokenTaken].map(|reason| reason.to_string());
+    status::find(&user.status.conditions, READY).is_some_and(|ready| lost.contains(&ready.reason))
+}

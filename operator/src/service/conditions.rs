@@ -1,0 +1,69 @@
+//! Builds conditions so that an unchanged state gives an unchanged list.
+
+use std::fmt::Display;
+
+use jiff::Timestamp;
+use tallygate_crds::{
+    Problem,
+    status::{self, Condition, READY, RECONCILING, STALLED},
+};
+
+/// Events allow a kilobyte.
+const MAX_MESSAGE_BYTES: usize = 1000;
+
+pub(super) struct Conditions<'a> {
+    old: &'a [Condition],
+    generation: i64,
+    list: Vec<Condition>,
+}
+
+impl<'a> Conditions<'a> {
+    pub(super) fn new(old: &'a [Condition], generation: i64) -> Self {
+        Self { old, generation, list: Vec::new() }
+    }
+
+    pub(super) fn was_ready(&self) -> bool {
+        status::find(self.old, READY)
+            .is_some_and(|ready| ready.is_true() && ready.observed_generation == self.generation)
+    }
+
+    pub(super) fn ready(&mut self, reason: &str, message: impl Display) {
+        self.set(READY, true, reason, message);
+    }
+
+    pub(super) fn waiting(&mut self, reason: &str, message: impl Display) {
+        self.set(READY, false, reason, &message);
+        self.set(RECONCILING, true, reason, &message);
+    }
+
+    /// `Stalled` makes Helm and Flux give up, so it is only for what no other resource can mend.
+    pub(super) fn failed(&mut self, problem: &Problem) {
+        let reason = problem.reason.to_string();
+        self.set(READY, false, &reason, problem);
+        self.set(if problem.is_permanent() { STALLED } else { RECONCILING }, true, &reason, problem);
+    }
+
+    pub(super) fn set(&mut self, r#type: &str, holds: bool, reason: &str, message: impl Display) {
+        let unchanged = status::find(self.old, r#type).filter(|old| old.is_true() == holds);
+        let mut message = message.to_string();
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        self.list.push(Condition {
+            r#type: r#type.into(),
+            status: if holds { "True" } else { "False" }.into(),
+            reason: reason.into(),
+            message,
+            observed_generation: self.generation,
+            last_transition_time: unchanged
+                .map_or_else(|| format!("{:.0}", Timestamp::now()), |old| old.last_transition_time.clone()),
+        });
+    }
+
+    pub(super) fn keep(&mut self, r#type: &str) {
+        let old = status::find(self.old, r#type).cloned();
+        self.list.extend(old.map(|old| Condition { observed_generation: self.generation, ..old }));
+    }
+
+    pub(super) fn finish(self) -> Vec<Condition> {
+        self.list
+    }
+}

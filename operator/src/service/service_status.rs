@@ -1,0 +1,135 @@
+//! What an AuthService's status should say.
+
+use std::collections::BTreeSet;
+
+use tallygate_crds::{
+    AuthServiceSpec, Problem,
+    auth_service::{AuthServiceStatus, GateCounts, Mode},
+    status::BYPASSABLE,
+};
+use tallygate_model::{config::Config, usage::ServiceId};
+
+use super::{
+    children,
+    compiler::ServiceOutcome,
+    conditions::Conditions,
+    fleet::{Enforcement, Fleet},
+};
+use crate::pod::SERVICE_LABEL;
+
+pub(super) struct Picture<'a> {
+    pub(super) id: &'a ServiceId,
+    pub(super) config: &'a Config,
+    pub(super) outcome: &'a ServiceOutcome,
+    /// What went wrong with the service's objects.
+    pub(super) children: Option<&'a Problem>,
+    pub(super) fleet: &'a Fleet,
+}
+
+impl Picture<'_> {
+    /// Absent while the gates are about to confirm or to come back, so that an operator's restart writes nothing.
+    pub(super) fn status(&self, old: &AuthServiceStatus) -> Option<AuthServiceStatus> {
+        let ServiceOutcome { entry, problem, certificate, since } = self.outcome;
+        let enforcement = self.fleet.enforcement(*since);
+        if enforcement == Enforcement::Soon || (self.fleet.is_settling() && old.observed_generation == entry.generation)
+        {
+            return None;
+        }
+        let spec = entry.spec.as_ref().ok().filter(|_| self.config.settings.is_some());
+        let gates = spec.map(|spec| self.count(spec.mode));
+        let mut conditions = Conditions::new(&old.conditions, entry.generation);
+        if let Some(problem) = problem.as_ref().or(self.children) {
+            conditions.failed(problem);
+        } else if let Some((spec, gates)) = spec.zip(gates) {
+            self.readiness(&mut conditions, spec, gates, enforcement);
+        }
+        if let Some(spec) = spec {
+            self.bypass(&mut conditions, spec);
+        }
+        Some(AuthServiceStatus {
+            observed_generation: entry.generation,
+            conditions: conditions.finish(),
+            url: spec.map(|spec| self.url(spec)),
+            cert_hash: certificate.as_ref().map(|facts| facts.hash.clone()),
+            cert_sha256: certificate.as_ref().map(|facts| facts.sha256.clone()),
+            auth_methods: spec.map(|spec| spec.auth.methods.clone()).unwrap_or_default(),
+            users: Some(self.config.users.len() as u32),
+            gates,
+            properties: spec.map(|spec| spec.properties.clone()).unwrap_or_default(),
+        })
+    }
+
+    fn count(&self, mode: Mode) -> GateCounts {
+        let pods = self.fleet.pods.iter().filter(|pod| pod.mode == mode);
+        let working =
+            |uid| self.fleet.connected.get(uid).is_some_and(|gate| gate.applied > 0 && gate.problem.is_none());
+        GateCounts {
+            total: pods.clone().count() as u32,
+            ready: pods.filter(|pod| pod.ready && working(&pod.uid)).count() as u32,
+        }
+    }
+
+    fn readiness(
+        &self,
+        conditions: &mut Conditions<'_>,
+        spec: &AuthServiceSpec,
+        gates: GateCounts,
+        enforcement: Enforcement,
+    ) {
+        let failing =
+            self.fleet.pods.iter().find_map(|pod| Some((pod, self.fleet.connected.get(&pod.uid)?.problem.as_ref()?)));
+        if enforcement == Enforcement::Lagging && !conditions.was_ready() {
+            conditions.waiting("GatesPending", "not every gate has confirmed this generation yet");
+        } else if let Some((pod, problem)) = failing {
+            conditions
+                .waiting("GateFailed", format_args!("the gate in the pod {} does not serve: {problem}", pod.name));
+        } else if let Some(pod) = self.fleet.cut_off() {
+            let message =
+                "serves with its last configuration but is not connected; see the log of its container tallygate";
+            conditions.waiting("GateDisconnected", format_args!("the pod {} {message}", pod.name));
+        } else if gates.ready > 0 {
+            conditions.ready("Serving", "the gates serve this generation");
+        } else if spec.mode == Mode::Sidecar && gates.total == 0 {
+            // Ready, or a GitOps wave that holds the AuthService would wait for a later one that holds the pods.
+            conditions.ready("NoGates", format_args!("no pod has the label {SERVICE_LABEL}: {} yet", self.id.name));
+        } else if spec.mode == Mode::Gateway && spec.replicas == Some(0) {
+            conditions.ready("NoGates", "spec.replicas is 0");
+        } else {
+            conditions.waiting("GatesStarting", "no pod with a gate is ready yet");
+        }
+    }
+
+    fn bypass(&self, conditions: &mut Conditions<'_>, spec: &AuthServiceSpec) {
+        let pods = || self.fleet.pods.iter().filter(|pod| pod.mode == Mode::Sidecar);
+        if spec.mode == Mode::Gateway || pods().next().is_none() {
+            return;
+        }
+        let probes: Vec<_> = pods().filter_map(|pod| self.fleet.connected.get(&pod.uid)?.exposed.as_ref()).collect();
+        let exposed: BTreeSet<_> = probes.iter().copied().flatten().collect();
+        let policy = spec.network_policy.as_ref().filter(|policy| policy.enabled && self.children.is_none());
+        let open = exposed.iter().find(|port| policy.is_none_or(|policy| policy.open_ports.contains(port)));
+        if let Some(pod) = pods().find(|pod| !pod.has_gate) {
+            let message =
+                format!("the pod {} was created without a gate; delete it, so that it is created anew", pod.name);
+            conditions.set(BYPASSABLE, true, "PodWithoutGate", message);
+        } else if probes.is_empty() {
+            conditions.keep(BYPASSABLE);
+        } else if let Some(port) = open {
+            let message = format!(
+                "the application also answers on the pod's address at port {port}, with no login; \
+                 have it listen on 127.0.0.1, or close the port with spec.networkPolicy",
+            );
+            conditions.set(BYPASSABLE, true, "ApplicationExposed", message);
+        } else if exposed.is_empty() {
+            conditions.set(BYPASSABLE, false, "LoopbackOnly", "no upstream in the pod answers on the pod's address");
+        } else {
+            let message = "a NetworkPolicy closes the application's ports, if the cluster's network enforces it";
+            conditions.set(BYPASSABLE, false, "NetworkPolicy", message);
+        }
+    }
+
+    fn url(&self, spec: &AuthServiceSpec) -> String {
+        let host = spec.domain.clone().unwrap_or_else(|| format!("{}-gate.{}.svc", self.id.name, self.id.namespace));
+        format!("{}://{host}:{}", children::scheme(spec), spec.port)
+    }
+}

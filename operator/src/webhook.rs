@@ -1,0 +1,87 @@
+//! The server that the API server calls on admission.
+
+mod inject;
+mod usage;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    extract::{DefaultBodyLimit, State},
+    routing::post,
+};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use json_patch::Patch;
+use kube::{
+    api::DynamicObject,
+    core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview},
+};
+use tallygate_runtime::net;
+use tokio::net::TcpListener;
+
+pub(crate) use self::usage::expire_reviews;
+use crate::Operator;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer than the 90 s after which the API server closes an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// A review holds an object twice, old and new, and each may have 3 MiB.
+const MAX_BODY_BYTES: usize = 8 << 20;
+
+/// Objects stay untyped, so that fields newer than this program pass untouched.
+type Request = AdmissionRequest<DynamicObject>;
+type Review = Json<AdmissionReview<DynamicObject>>;
+
+/// How to admit an object. An error in its place denies it.
+#[derive(Default)]
+struct Admission {
+    patch: Patch,
+    warnings: Vec<String>,
+}
+
+pub(crate) async fn serve(operator: Arc<Operator>, listener: TcpListener) {
+    let routes = Router::new()
+        .route("/inject", post(inject))
+        .route("/usage", post(usage))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(operator.clone());
+    loop {
+        let (stream, _) = net::accept(&listener).await;
+        let Some(credentials) = operator.credentials.borrow().clone() else { continue };
+        let service = TowerToHyperService::new(routes.clone());
+        tokio::spawn(async move {
+            let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, credentials.acceptor.accept(stream)).await??;
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+            anyhow::Ok(http.serve_connection(TokioIo::new(stream), service).await?)
+        });
+    }
+}
+
+async fn inject(State(operator): State<Arc<Operator>>, review: Review) -> Review {
+    decide(review, |request| inject::admit(&operator, request)).await
+}
+
+async fn usage(State(operator): State<Arc<Operator>>, review: Review) -> Review {
+    decide(review, |request| usage::admit(&operator, request)).await
+}
+
+async fn decide<F>(Json(review): Review, admit: impl FnOnce(Request) -> F) -> Review
+where
+    F: Future<Output = anyhow::Result<Admission>>,
+{
+    let request: Request = match review.try_into() {
+        Ok(request) => request,
+        Err(error) => return Json(AdmissionResponse::invalid(error).into_review()),
+    };
+    let mut response = AdmissionResponse::from(&request);
+    let admitted = admit(request).await.and_then(|Admission { patch, warnings }| {
+        response.warnings = Some(warnings);
+        Ok(if patch.is_empty() { response.clone() } else { response.clone().with_patch(patch)? })
+    });
+    Json(admitted.unwrap_or_else(|error| response.deny(format!("{error:#}"))).into_review())
+}

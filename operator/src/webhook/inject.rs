@@ -1,0 +1,190 @@
+//! Puts a gate into each pod that asks for one.
+
+use anyhow::{Context, bail, ensure};
+use kube::{
+    Api, ResourceExt,
+    api::{ApiResource, DynamicObject},
+};
+use serde_json::{Value, json};
+use tallygate_crds::{ADMIN_PORT, AuthService, auth_service::Mode, compile::is_service_name};
+
+use super::{Admission, Request};
+use crate::{
+    Operator,
+    api::call,
+    pod::{CONTAINER, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template, VOLUMES},
+};
+
+/// The image's own user, for a pod that would make the gate root.
+const UNPRIVILEGED_USER: u32 = 65532;
+
+pub(super) async fn admit(operator: &Operator, request: Request) -> anyhow::Result<Admission> {
+    let pod = request.object.context("the review holds no pod")?;
+    let service = pod.labels().get(SERVICE_LABEL);
+    if let Some(old) = request.old_object {
+        ensure!(
+            old.labels().get(SERVICE_LABEL) == service,
+            "the label {SERVICE_LABEL} cannot change on an existing pod, whose containers are fixed; \
+             change it in the pod's template",
+        );
+        return Ok(Admission::default());
+    }
+    let Some(service) = service else { return Ok(Admission::default()) };
+    ensure!(is_service_name(service), "the label {SERVICE_LABEL} must be the name of an AuthService");
+
+    let (namespace, resource) = (request.namespace.unwrap_or_default(), ApiResource::erase::<AuthService>(&()));
+    let services = Api::<DynamicObject>::namespaced_with(operator.client.clone(), &namespace, &resource);
+    let spec = call(services.get_opt(service)).await.context("cannot read the AuthService")?;
+    let credentials = operator.credentials.borrow().clone().context("the operator is starting")?;
+    let template = Template { options: &operator.options, trust: &credentials.trust, service, mode: Mode::Sidecar };
+    inject(&json!(pod), &template, spec.as_ref().map(|service| &service.data["spec"]))
+}
+
+fn inject(pod: &Value, template: &Template<'_>, service_spec: Option<&Value>) -> anyhow::Result<Admission> {
+    check(pod, service_spec.and_then(|spec| spec["port"].as_u64()))?;
+    let mut injected = pod.clone();
+    injected["metadata"]["labels"][GATE_LABEL] = template.service.into();
+    let spec = &mut injected["spec"];
+
+    let mut gate = template.container();
+    gate["restartPolicy"] = "Always".into();
+    if spec["securityContext"]["runAsUser"] == 0 {
+        gate["securityContext"]["runAsUser"] = UNPRIVILEGED_USER.into();
+    }
+    // Last among the sidecars, it starts after a mesh's proxy and ends before it, and so can make its last report.
+    put(&mut spec["initContainers"], gate);
+    template.volumes().into_iter().for_each(|volume| put(&mut spec["volumes"], volume));
+    template.pull_secrets().for_each(|secret| put(&mut spec["imagePullSecrets"], secret));
+    delay_stop(spec, template.options.gate.stop_delay_seconds);
+
+    Ok(Admission { patch: json_patch::diff(pod, &injected), warnings: warnings(pod, template.service, service_spec) })
+}
+
+fn check(pod: &Value, gate_port: Option<u64>) -> anyhow::Result<()> {
+    let spec = &pod["spec"];
+    ensure!(spec.is_object(), "the pod has no spec");
+    ensure!(
+        pod["metadata"]["labels"][GATEWAY_LABEL].is_null(),
+        "remove the label {GATEWAY_LABEL}, which is the operator's"
+    );
+    let ours = |container: &&Value| container["name"] == CONTAINER && container["restartPolicy"] == "Always";
+    let init = items(&spec["initContainers"]).filter(|container| !ours(container));
+    for container in items(&spec["containers"]).chain(init) {
+        let name = &container["name"];
+        ensure!(name != CONTAINER, "rename the container {name}; the gate has that name");
+        if items(&container["volumeMounts"]).any(|mount| VOLUMES.iter().any(|&volume| mount["name"] == volume)) {
+            bail!("the container {name} must not mount the gate's volumes, {VOLUMES:?}");
+        }
+        let ports = items(&container["ports"]).filter(|port| port["protocol"] != "UDP");
+        for port in ports.filter_map(|port| port["containerPort"].as_u64()) {
+            ensure!(
+                port != u64::from(ADMIN_PORT),
+                "the container {name} uses port {port}, where the gate serves its metrics"
+            );
+            ensure!(
+                Some(port) != gate_port,
+                "the container {name} uses port {port}; give the AuthService another spec.port"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Keeps the application serving until Services have dropped the pod.
+fn delay_stop(spec: &mut Value, seconds: u64) {
+    let seconds = seconds.min(spec["terminationGracePeriodSeconds"].as_u64().unwrap_or(30) / 2);
+    if seconds == 0 || matches!(spec["restartPolicy"].as_str(), Some("Never" | "OnFailure")) {
+        return;
+    }
+    for container in spec["containers"].as_array_mut().into_iter().flatten() {
+        if container["lifecycle"]["preStop"].is_null() {
+            container["lifecycle"]["preStop"] = json!({"sleep": {"seconds": seconds}});
+        }
+    }
+}
+
+fn warnings(pod: &Value, service: &str, service_spec: Option<&Value>) -> Vec<String> {
+    let of_service = match service_spec {
+        None => Some(format!("there is no AuthService {service} yet; the pod is not ready until there is")),
+        Some(spec) if spec["mode"] == "Gateway" => Some(format!(
+            "the AuthService {service} is in Gateway mode, so its Service sends nothing to this pod's gate"
+        )),
+        Some(_) => None,
+    };
+    let shared = pod["spec"]["shareProcessNamespace"] == true;
+    let of_pod = shared.then(|| "with shareProcessNamespace, other containers may read the gate's keys".to_owned());
+    of_service.into_iter().chain(of_pod).collect()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// Adds `item`, or replaces the one of its name: the webhook may run twice, and a pod may be a copy of another.
+fn put(list: &mut Value, item: Value) {
+    match list.as_array_mut() {
+        Some(items) => match items.iter_mut().find(|old| old["name"] == item["name"]) {
+            Some(old) => *old = item,
+            None => items.push(item),
+        },
+        None => *list = json!([item]),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::options::Options;
+
+    fn run(pod: &Value) -> anyhow::Result<(Value, json_patch::Patch)> {
+        let gate = r#"--gate={"image": "i", "imagePullPolicy": "Never", "imagePullSecrets": ["pull"],
+            "resources": {}, "log": "info", "stopDelaySeconds": 5}"#;
+        let options = Options::parse_from(["-", "--name=t", "--namespace=n", "--pod-name=p", "--pod-ip=::1", gate]);
+        let template = Template { options: &options, trust: "pem", service: "shop", mode: Mode::Sidecar };
+        let patch = inject(pod, &template, Some(&json!({"port": 8443})))?.patch;
+        let mut patched = pod.clone();
+        json_patch::patch(&mut patched, &patch)?;
+        Ok((patched, patch))
+    }
+
+    fn pod(spec: Value) -> Value {
+        json!({"metadata": {"labels": {SERVICE_LABEL: "shop"}}, "spec": spec})
+    }
+
+    #[test]
+    fn only_adds_and_does_so_once() {
+        let own_hook = json!({"preStop": {"exec": {"command": ["stop"]}}});
+        let (injected, patch) = run(&pod(json!({
+            "fromTheFuture": true,
+            "terminationGracePeriodSeconds": 4,
+            "securityContext": {"runAsUser": 0},
+            "initContainers": [{"name": "mesh", "restartPolicy": "Always"}],
+            "containers": [{"name": "app"}, {"name": "worker", "lifecycle": own_hook}],
+        })))
+        .unwrap();
+        assert!(patch.iter().all(|operation| matches!(operation, json_patch::PatchOperation::Add(_))), "{patch}");
+        let spec = &injected["spec"];
+        assert_eq!(spec["initContainers"][1]["securityContext"]["runAsUser"], UNPRIVILEGED_USER);
+        assert_eq!(spec["containers"][0]["lifecycle"]["preStop"]["sleep"]["seconds"], 2);
+        assert_eq!(spec["containers"][1]["lifecycle"], own_hook);
+        assert_eq!(spec["imagePullSecrets"], json!([{"name": "pull"}]));
+        assert!(run(&injected).unwrap().1.is_empty());
+    }
+
+    #[test]
+    fn refuses_a_pod_that_would_defeat_its_gate() {
+        for (container, words) in [
+            (json!({"name": "tallygate"}), "rename"),
+            (json!({"name": "app", "volumeMounts": [{"name": "tallygate-token"}]}), "must not mount"),
+            (json!({"name": "app", "ports": [{"containerPort": 8443}]}), "another spec.port"),
+            (json!({"name": "app", "ports": [{"containerPort": 9480}]}), "metrics"),
+        ] {
+            for list in ["containers", "initContainers"] {
+                let error = run(&pod(json!({list: [container]}))).unwrap_err().to_string();
+                assert!(error.contains(words), "{error}");
+            }
+        }
+    }
+}
