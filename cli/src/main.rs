@@ -1,0 +1,61 @@
+//! `tallygate`: the command line, and the single-machine mode.
+
+mod check;
+mod cluster;
+mod ledger;
+mod manifest;
+mod project;
+mod run;
+mod state;
+mod usage;
+
+use std::{io, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+use tallygate_runtime::logs::{Format, LogOptions};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A login and a meter in front of anything that answers HTTP.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logs: LogOptions,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve manifests on this machine, with no cluster
+    Run(run::Options),
+    /// Find mistakes in manifests, with no cluster
+    Check(check::Options),
+    /// Show the bill
+    Usage(usage::Options),
+    /// Back up, restore or move the ledger
+    Ledger(ledger::Options),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    arguments.logs.install(Format::Text);
+    let result = match arguments.command {
+        Command::Run(options) => run::run(options).await,
+        Command::Check(options) => check::run(&options),
+        Command::Usage(options) => usage::run(options).await,
+        Command::Ledger(options) => ledger::run(options).await,
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, such as `head`, has all it wants.
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {}", tallygate_runtime::logs::Causes(&*error));
+            ExitCode::FAILURE
+        }
+    }
+}

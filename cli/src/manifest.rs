@@ -1,0 +1,185 @@
+//! Reads the files that kubectl takes, and judges each resource alone, as the API server would.
+
+mod secret;
+mod source;
+mod yaml;
+
+use std::{fmt, path::Path, sync::Arc};
+
+use serde_json::Value;
+use tallygate_crds::{
+    API_VERSION, AuthServiceSpec, Problem, ServiceUserSpec,
+    compile::{SecretData, validate_service, validate_user},
+    problem::{decode, is_dns_name},
+};
+
+pub(crate) use self::source::Sources;
+use self::yaml::{Document, Lines};
+
+const METADATA_FIELDS: [&str; 15] = [
+    "name",
+    "namespace",
+    "labels",
+    "annotations",
+    "finalizers",
+    "ownerReferences",
+    "generateName",
+    "uid",
+    "resourceVersion",
+    "generation",
+    "selfLink",
+    "creationTimestamp",
+    "deletionTimestamp",
+    "deletionGracePeriodSeconds",
+    "managedFields",
+];
+
+pub(crate) struct Resource {
+    pub(crate) id: ResourceId,
+    pub(crate) body: Body,
+    file: Arc<Path>,
+    lines: Lines,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ResourceId {
+    pub(crate) kind: Kind,
+    pub(crate) namespace: String,
+    pub(crate) name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    AuthService,
+    ServiceUser,
+    Secret,
+}
+
+pub(crate) enum Body {
+    Service(Box<AuthServiceSpec>),
+    User(Box<ServiceUserSpec>),
+    Secret(SecretData),
+}
+
+/// A message about a place in a file.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Diagnostic {
+    file: Arc<Path>,
+    line: Option<u64>,
+    message: String,
+}
+
+/// One file's resources, and its mistakes.
+#[derive(Default)]
+pub(crate) struct Manifest {
+    pub(crate) resources: Vec<Arc<Resource>>,
+    pub(crate) errors: Vec<Diagnostic>,
+}
+
+impl Manifest {
+    pub(crate) fn read(file: &Path) -> Self {
+        let file: Arc<Path> = file.into();
+        let mut manifest = Self::default();
+        match source::read(&file).map_err(|error| (None, error.to_string())).and_then(|text| yaml::parse(&text)) {
+            Ok(documents) => documents.into_iter().for_each(|document| manifest.add(&file, document)),
+            Err((line, message)) => manifest.errors.push(Diagnostic { file, line, message }),
+        }
+        manifest
+    }
+
+    fn add(&mut self, file: &Arc<Path>, Document { value, lines }: Document) {
+        match decode_resource(&value) {
+            Ok(Some((id, body))) => self.resources.push(Arc::new(Resource { id, body, file: file.clone(), lines })),
+            Ok(None) => {}
+            Err(problem) => {
+                let names = [&value["kind"], &value["metadata"]["name"]].map(Value::as_str);
+                let subject =
+                    if let [Some(kind), Some(name)] = names { format!("{kind} {name}: ") } else { String::new() };
+                let (line, message) = (Some(lines.of(&problem.field)), format!("{subject}{problem}"));
+                self.errors.push(Diagnostic { file: file.clone(), line, message });
+            }
+        }
+    }
+}
+
+impl Resource {
+    /// `message` starts with the field that it is about, as a [`Problem`] does.
+    pub(crate) fn diagnose(&self, message: &impl fmt::Display) -> Diagnostic {
+        let message = message.to_string();
+        let line = self.lines.of(message.split(": ").next().unwrap_or_default());
+        let ResourceId { kind, name, .. } = &self.id;
+        Diagnostic { file: self.file.clone(), line: Some(line), message: format!("{kind:?} {name}: {message}") }
+    }
+
+    pub(crate) fn place(&self) -> String {
+        format!("{}:{}", self.file.display(), self.lines.of("metadata.name"))
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        write!(f, "{}{line}: {}", self.file.display(), self.message)
+    }
+}
+
+/// Absent for a document of some other kind.
+fn decode_resource(document: &Value) -> Result<Option<(ResourceId, Body)>, Problem> {
+    let Some(kind) = kind(document)? else { return Ok(None) };
+    let content: &[&str] =
+        if kind == Kind::Secret { &["data", "stringData", "type", "immutable"] } else { &["spec", "status"] };
+    only_fields("", document, &[&["apiVersion", "kind", "metadata"], content].concat())?;
+    only_fields("metadata.", &document["metadata"], &METADATA_FIELDS)?;
+    let name = |field: &str, default: Option<&str>| {
+        let path = format!("metadata.{field}");
+        let name = decode::<Option<String>>(&path, &document["metadata"][field])?.or(default.map(str::to_owned));
+        let message = "must be a name of lower-case letters, digits, hyphens and dots";
+        name.filter(|name| is_dns_name(name)).ok_or_else(|| Problem::invalid(path, message))
+    };
+    let id = ResourceId { kind, namespace: name("namespace", Some("default"))?, name: name("name", None)? };
+    let spec = || document.get("spec").ok_or_else(|| Problem::invalid("spec", "is missing"));
+    let body = match kind {
+        Kind::AuthService => {
+            let spec = decode("spec", spec()?)?;
+            validate_service(&id.name, &spec)?;
+            Body::Service(Box::new(spec))
+        }
+        Kind::ServiceUser => {
+            let spec = decode("spec", spec()?)?;
+            validate_user(&spec)?;
+            Body::User(Box::new(spec))
+        }
+        Kind::Secret => Body::Secret(secret::data(document)?),
+    };
+    Ok(Some((id, body)))
+}
+
+/// Other projects' kinds are ignored, but a typo must not make one of Tallygate's pass for theirs.
+fn kind(document: &Value) -> Result<Option<Kind>, Problem> {
+    let version = document["apiVersion"].as_str().unwrap_or_default();
+    let ours = version.to_lowercase().starts_with("tal");
+    match document["kind"].as_str() {
+        Some("AuthService") if version == API_VERSION => Ok(Some(Kind::AuthService)),
+        Some("ServiceUser") if version == API_VERSION => Ok(Some(Kind::ServiceUser)),
+        Some("Secret") if version == "v1" => Ok(Some(Kind::Secret)),
+        Some("Secret") if !version.contains('.') => Err(Problem::invalid("apiVersion", "must be v1")),
+        Some("AuthService" | "ServiceUser") if ours || !version.contains('.') => {
+            Err(Problem::invalid("apiVersion", format!("must be {API_VERSION}")))
+        }
+        Some(_) if version.starts_with(tallygate_crds::GROUP) => {
+            Err(Problem::invalid("kind", "must be AuthService or ServiceUser"))
+        }
+        None if ours || document.get("metadata").is_some() => Err(Problem::invalid("kind", "is missing")),
+        _ => Ok(None),
+    }
+}
+
+fn only_fields(prefix: &str, object: &Value, known: &[&str]) -> Result<(), Problem> {
+    let mut fields = object.as_object().into_iter().flat_map(|object| object.keys());
+    match fields.find(|field| !known.contains(&field.as_str())) {
+        Some(field) => {
+            Err(Problem::invalid(format!("{prefix}{field}"), "unknown field; check its spelling and indentation"))
+        }
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,89 @@
+//! Finds manifest files, and turns their bytes into text.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail, ensure};
+
+pub(super) const MAX_BYTES: usize = 64 << 20;
+const STANDARD_INPUT: &str = "-";
+
+#[derive(Clone, clap::Args)]
+pub(crate) struct Sources {
+    /// A manifest, or a directory of .yaml, .yml and .json files. May be repeated
+    #[arg(short = 'f', long = "filename", required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Read subdirectories too
+    #[arg(short = 'R', long)]
+    recursive: bool,
+}
+
+impl Sources {
+    pub(crate) fn files(&self) -> anyhow::Result<Vec<PathBuf>> {
+        let mut files = Vec::new();
+        for path in &self.paths {
+            let unreadable = || format!("cannot read {}", path.display());
+            if path == STANDARD_INPUT || !fs::metadata(path).with_context(unreadable)?.is_dir() {
+                files.push(path.clone());
+            } else {
+                self.list(path, &mut files).with_context(unreadable)?;
+            }
+        }
+        let mut seen = std::collections::HashSet::new();
+        files.retain(|file| seen.insert(file.clone()));
+        Ok(files)
+    }
+
+    /// Skips hidden names, which are editors' drafts, Git's files and a mounted ConfigMap's second copy.
+    fn list(&self, directory: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
+        let mut entries = fs::read_dir(directory)?.collect::<io::Result<Vec<_>>>()?;
+        entries.retain(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+        entries.sort_by_key(fs::DirEntry::file_name);
+        for entry in entries {
+            let path = entry.path();
+            let extension = path.extension().unwrap_or_default();
+            if entry.file_type()?.is_dir() {
+                if self.recursive {
+                    self.list(&path, files)?;
+                }
+            } else if ["yaml", "yml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known)) {
+                files.push(path);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn read(file: &Path) -> anyhow::Result<String> {
+    let source: Box<dyn Read> =
+        if file == STANDARD_INPUT { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };
+    let mut bytes = Vec::new();
+    source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= MAX_BYTES, "the file is larger than 64 MiB; split it");
+    decode(bytes)
+}
+
+/// Takes UTF-8, and UTF-16 with a byte-order mark, as kubectl does. To guess a code page could change a password.
+fn decode(bytes: Vec<u8>) -> anyhow::Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = bytes.as_chunks();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| odd.is_empty()).context("the file is damaged UTF-16; save it as UTF-8")
+    };
+    let text = match &bytes[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        _ => match String::from_utf8(bytes) {
+            Ok(text) => text,
+            Err(error) => {
+                let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+                bail!("line {} is not UTF-8; save the file as UTF-8", valid.split(|&byte| byte == b'\n').count());
+            }
+        },
+    };
+    ensure!(!text.contains('\0'), "the file has NUL bytes, so it may be UTF-16 or UTF-32; save it as UTF-8");
+    Ok(text)
+}

@@ -1,0 +1,94 @@
+//! Resources from files, brought together as the operator does with those in a cluster.
+
+use std::{
+    collections::{BTreeMap, HashMap, hash_map::Entry},
+    sync::Arc,
+};
+
+use tallygate_crds::{
+    AuthServiceSpec, Problem,
+    auth_service::TlsMode,
+    compile::{self, Compiled, Input, SecretData, UserInput},
+    problem::Reason,
+};
+use tallygate_model::{config::Identity, usage::ServiceId};
+
+use crate::manifest::{Body, Diagnostic, Resource};
+
+#[derive(Default)]
+pub(crate) struct Project {
+    /// Those that have an AuthService.
+    pub(crate) services: BTreeMap<ServiceId, Compiled>,
+    /// Resources that are defined twice. The first definition counts.
+    pub(crate) duplicates: Vec<Diagnostic>,
+    pub(crate) problems: Vec<(Reason, Diagnostic)>,
+    pub(crate) notes: Vec<Diagnostic>,
+}
+
+#[derive(Default)]
+struct Group<'a> {
+    service: Option<(&'a Resource, &'a AuthServiceSpec)>,
+    users: Vec<(&'a Resource, UserInput<'a>)>,
+}
+
+impl Project {
+    /// `resources` are in order of age. `self_signed` supplies the certificates of services that ask for one.
+    pub(crate) fn compile<'a>(
+        resources: impl IntoIterator<Item = &'a Arc<Resource>>,
+        seed: &str,
+        mut self_signed: impl FnMut(&ServiceId, &AuthServiceSpec) -> Option<Identity>,
+    ) -> Self {
+        let mut project = Self::default();
+        let (mut seen, mut secrets) = (HashMap::<_, &Resource>::new(), HashMap::<_, &SecretData>::new());
+        let mut groups = BTreeMap::<ServiceId, Group<'_>>::new();
+        for resource in resources {
+            let (namespace, name) = (&*resource.id.namespace, &*resource.id.name);
+            match seen.entry(&resource.id) {
+                Entry::Vacant(vacant) => vacant.insert(resource),
+                Entry::Occupied(first) => {
+                    let message = format!("is already defined at {}; remove or rename one", first.get().place());
+                    project.duplicates.push(resource.diagnose(&Problem::invalid("metadata.name", message)));
+                    continue;
+                }
+            };
+            match &resource.body {
+                Body::Service(spec) => {
+                    groups.entry(ServiceId::new(namespace, name)).or_default().service = Some((resource, spec))
+                }
+                Body::User(spec) => {
+                    let input = UserInput { name, username: spec.username.as_deref(), spec: Ok(spec) };
+                    groups.entry(ServiceId::new(namespace, &spec.service)).or_default().users.push((resource, input));
+                }
+                Body::Secret(data) => drop(secrets.insert((namespace, name), data)),
+            }
+        }
+
+        for (id, Group { service, users }) in groups {
+            let (users, inputs): (Vec<_>, _) = users.into_iter().unzip();
+            let spec = service.map(|(_, spec)| spec);
+            let identity =
+                spec.filter(|spec| spec.tls.mode == TlsMode::SelfSigned).and_then(|spec| self_signed(&id, spec));
+            let compiled = compile::compile(&Input {
+                name: &id.name,
+                seed: &format!("{seed}/{id}"),
+                service: spec.map(Ok),
+                self_signed: identity.as_ref(),
+                users: inputs,
+                secret: &|name| secrets.get(&(&*id.namespace, name)).copied(),
+            });
+            for (user, verdict) in users.into_iter().zip(&compiled.users) {
+                project.blame(user, verdict.problem.as_ref());
+                project.notes.extend(verdict.notes.iter().map(|note| user.diagnose(note)));
+            }
+            if let Some((resource, _)) = service {
+                project.blame(resource, compiled.problem.as_ref());
+                project.services.insert(id, compiled);
+            }
+        }
+        project
+    }
+
+    fn blame(&mut self, resource: &Resource, problem: Option<&Problem>) {
+        self.problems.extend(problem.map(|problem| (problem.reason, resource.diagnose(problem))));
+    }
+}

@@ -1,0 +1,222 @@
+//! `tallygate run`: gates and ledger on one machine.
+
+mod files;
+mod service;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    fs::File,
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, bail, ensure};
+use futures::future::join_all;
+use jiff::Timestamp;
+use prometheus::proto::MetricFamily;
+use tallygate_crds::{AuthServiceSpec, certificate};
+use tallygate_ledger::Ledger;
+use tallygate_model::{config::Identity, usage::ServiceId};
+use tallygate_runtime::{admin, logs::Causes, metrics::Family, net, signal};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
+
+use self::{files::Files, service::Service};
+use crate::{
+    manifest::{Diagnostic, Sources},
+    project::Project,
+    state::{LedgerUrl, State},
+};
+
+const POLL: Duration = Duration::from_millis(200);
+/// Compiling again finds certificates that are due.
+const RESYNC: Duration = Duration::from_secs(3600);
+/// `tallygate usage` holds the lock for a moment, and a process that is ending for a little longer.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    sources: Sources,
+    /// Where to keep the ledger, counters and certificates [default: a temporary directory, so the bill is not kept]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    /// The address on which each service listens, at its port
+    #[arg(long, default_value = "127.0.0.1", value_name = "IP")]
+    bind: IpAddr,
+    /// Where to serve /metrics, /readyz and /healthz
+    #[arg(long, default_value = "127.0.0.1:9480", value_name = "ADDR")]
+    admin: SocketAddr,
+    #[command(flatten)]
+    ledger: LedgerUrl,
+}
+
+struct Machine {
+    bind: IpAddr,
+    state: State,
+    ledger: Ledger,
+    certificates: HashMap<ServiceId, Identity>,
+    /// What has been logged about the manifests as they are now.
+    logged: BTreeSet<Diagnostic>,
+    view: watch::Sender<View>,
+}
+
+/// What the admin port sees.
+#[derive(Clone, Default)]
+struct View {
+    /// Every service that has ever run in this process, since its meter must go on reporting.
+    services: BTreeMap<ServiceId, Arc<Service>>,
+    problems: usize,
+}
+
+pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
+    let terminated = signal::termination()?;
+    let mut files = Files::read(options.sources)?;
+    let temporary;
+    let root = match &options.state {
+        Some(root) => root,
+        None => {
+            tracing::warn!("without --state, the bill and the certificates are not kept");
+            temporary = tempfile::tempdir()?;
+            temporary.path()
+        }
+    };
+    let state = State::create(root)?;
+    let lock = acquire(&state).await?.with_context(|| format!("another `tallygate run` uses {}", root.display()))?;
+    let ledger = Ledger::new(&options.ledger.location().unwrap_or_else(|| state.ledger()))?;
+    match state.recover(&ledger, &lock).await {
+        Ok(()) => {}
+        Err(error @ tallygate_ledger::Error::Newer { .. }) => return Err(error.into()),
+        Err(error) => {
+            tracing::error!(error = %Causes(&error), "cannot open the ledger; counts are kept until it opens")
+        }
+    }
+    let admin_listener = net::listen(options.admin).context("choose another --admin address")?;
+
+    let view = watch::Sender::default();
+    let mut machine =
+        Machine { bind: options.bind, state, ledger, certificates: HashMap::new(), logged: BTreeSet::new(), view };
+    let result = async {
+        machine.start(&files).await?;
+        tracing::info!(admin = %admin_listener.local_addr()?, "started");
+        tokio::spawn(admin::serve(admin_listener, Status(machine.view.subscribe(), machine.ledger.clone())));
+        terminated.run_until_cancelled(machine.follow(&mut files)).await;
+        Ok(())
+    }
+    .await;
+    let services = machine.view.borrow().services.clone();
+    join_all(services.values().map(|service| service.stop())).await;
+    let _ = tokio::time::timeout(LOCK_PATIENCE, machine.ledger.close()).await;
+    result
+}
+
+async fn acquire(state: &State) -> anyhow::Result<Option<File>> {
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match state.try_lock()? {
+            None if Instant::now() < deadline => sleep(POLL).await,
+            lock => return Ok(lock),
+        }
+    }
+}
+
+impl Machine {
+    async fn start(&mut self, files: &Files) -> anyhow::Result<()> {
+        let project = self.compile(files);
+        if let Some(duplicate) = project.duplicates.first() {
+            bail!("{duplicate}");
+        }
+        self.apply(project, files).await;
+        let services = &self.view.borrow().services;
+        let faults: Vec<_> = services.iter().filter_map(|(id, service)| service.fault(id)).collect();
+        ensure!(services.is_empty() || faults.len() < services.len(), "{}", faults.join("; "));
+        if services.is_empty() {
+            tracing::warn!("the files hold no AuthService yet");
+        }
+        Ok(())
+    }
+
+    async fn follow(&mut self, files: &mut Files) {
+        let mut compiled = Instant::now();
+        loop {
+            sleep(POLL).await;
+            if files.refresh() || compiled.elapsed() > RESYNC {
+                let project = self.compile(files);
+                self.apply(project, files).await;
+                compiled = Instant::now();
+            }
+        }
+    }
+
+    fn compile(&mut self, files: &Files) -> Project {
+        let seed = self.state.id().to_owned();
+        Project::compile(files.resources(), &seed, |id, spec| self.certificate(id, spec))
+    }
+
+    async fn apply(&mut self, project: Project, files: &Files) {
+        let problems = project.problems.into_iter().map(|(_, problem)| problem).chain(project.duplicates);
+        let problems: BTreeSet<_> = problems.collect();
+        problems.difference(&self.logged).for_each(|problem| tracing::error!("{problem}"));
+        project.notes.iter().filter(|note| !self.logged.contains(note)).for_each(|note| tracing::info!("{note}"));
+
+        let mut services = self.view.borrow().services.clone();
+        services
+            .iter()
+            .filter(|(id, _)| !project.services.contains_key(id))
+            .for_each(|(id, service)| service.withdraw(id));
+        for id in project.services.keys() {
+            services.entry(id.clone()).or_insert_with(|| Service::start(id, self.bind, &self.state, &self.ledger));
+        }
+        self.view.send_replace(View { services: services.clone(), problems: problems.len() + files.broken() });
+        self.logged = problems.into_iter().chain(project.notes).collect();
+        join_all(project.services.iter().map(|(id, compiled)| services[id].configure(id, &compiled.config))).await;
+    }
+
+    fn certificate(&mut self, id: &ServiceId, spec: &AuthServiceSpec) -> Option<Identity> {
+        let (mut names, now) = (certificate::gate_names(id, spec.domain.as_deref()), Timestamp::now());
+        names.extend(Some(self.bind).filter(|ip| !ip.is_unspecified() && !ip.is_loopback()).map(|ip| ip.to_string()));
+        let known = self.certificates.get(id).cloned().or_else(|| self.state.load_certificate(id));
+        let identity = known.filter(|identity| certificate::is_current(identity, &names, now)).or_else(|| {
+            let identity = certificate::self_signed(&names, now).ok()?;
+            match self.state.save_certificate(id, &identity) {
+                Ok(()) => tracing::info!(service = %id, file = %self.state.certificate_path(id).display(), "made a certificate"),
+                Err(error) => tracing::error!(service = %id, %error, "cannot save the certificate; a restart will change it"),
+            }
+            Some(identity)
+        })?;
+        self.certificates.insert(id.clone(), identity.clone());
+        Some(identity)
+    }
+}
+
+#[derive(Clone)]
+struct Status(watch::Receiver<View>, Ledger);
+
+impl admin::Observed for Status {
+    fn ready(&self) -> Result<(), String> {
+        let services = &self.0.borrow().services;
+        if !services.values().any(|service| service.config().is_some()) {
+            return Err("no AuthService".into());
+        }
+        services.iter().find_map(|(id, service)| service.fault(id)).map_or(Ok(()), Err)
+    }
+
+    async fn metrics(&self) -> Vec<MetricFamily> {
+        let View { services, problems } = self.0.borrow().clone();
+        let configs: Vec<_> =
+            services.iter().filter_map(|(id, service)| Some((id.clone(), service.config()?))).collect();
+        let mut families = self.1.metrics(&configs, Timestamp::now()).await;
+        let help = "Files that could not be reloaded, and resources that have a problem.";
+        families.push(Family::gauge("tallygate_manifest_problems", help, []).with([], problems as f64));
+        for (id, service) in services.iter().filter(|(_, service)| service.config().is_some()) {
+            // In a cluster, Prometheus tells namesakes apart by their pods' namespaces.
+            let has_namesake = services.keys().any(|other| other.name == id.name && other != id);
+            families.extend(service.metrics(has_namesake.then_some(&id.namespace)));
+        }
+        families
+    }
+}

@@ -1,0 +1,175 @@
+//! One service on a single machine: its gate, wired straight to the ledger.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use prometheus::proto::{LabelPair, MetricFamily};
+use tallygate_crds::certificate;
+use tallygate_ledger::{Desk, Ledger};
+use tallygate_model::{
+    channel::HEARTBEAT,
+    config::{Config, Tls},
+    usage::ServiceId,
+};
+use tallygate_runtime::logs::{Causes, Outage};
+use tallygate_sidecar::{Gate, Question, meter::Meter};
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::state::State;
+
+/// How long anything waits for the ledger. What it does not take at exit stays in the counter files.
+const LEDGER_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct Service {
+    gate: Gate,
+    desk: Desk,
+    bind: IpAddr,
+    /// Absent while the files hold no such service.
+    config: watch::Sender<Option<Arc<Config>>>,
+    report_now: Notify,
+    finished: CancellationToken,
+}
+
+impl Service {
+    pub(super) fn start(id: &ServiceId, bind: IpAddr, state: &State, ledger: &Ledger) -> Arc<Self> {
+        let (gate, questions) = Gate::new(&id.name, bind, Meter::open(&state.counters(id)));
+        let service = Arc::new(Self {
+            gate,
+            desk: Desk::new(ledger.clone(), state.gate(id)),
+            bind,
+            config: watch::Sender::new(None),
+            report_now: Notify::new(),
+            finished: CancellationToken::new(),
+        });
+        let (running, id) = (service.clone(), id.clone());
+        tokio::spawn(async move {
+            tokio::select! {
+                () = running.report(&id) => running.finished.cancel(),
+                () = running.answer(questions) => {}
+                () = running.retry(&id) => {}
+            }
+        });
+        service
+    }
+
+    pub(super) async fn configure(&self, id: &ServiceId, new: &Config) {
+        let old = self.config().unwrap_or_default();
+        let mut config = Config::clone(&old);
+        config.apply(new.change_from(&old));
+        if config == *old {
+            return;
+        }
+        if config.has_quotas()
+            && !old.has_quotas()
+            && let Ok(Ok(spent)) = timeout(LEDGER_PATIENCE, self.desk.all_spent()).await
+        {
+            self.gate.meter().learn(&spent);
+        }
+        match self.gate.apply(&config) {
+            Ok(()) => self.announce(id, &config),
+            Err(error) => tracing::error!(service = %id, error = %Causes(&error), "not serving"),
+        }
+        self.config.send_replace(Some(Arc::new(config)));
+    }
+
+    pub(super) fn withdraw(&self, id: &ServiceId) {
+        if self.config.send_replace(None).is_some() {
+            self.gate.withdraw();
+            tracing::info!(service = %id, "removed");
+        }
+    }
+
+    pub(super) fn config(&self) -> Option<Arc<Config>> {
+        self.config.borrow().clone()
+    }
+
+    /// Why a service that should serve does not.
+    pub(super) fn fault(&self, id: &ServiceId) -> Option<String> {
+        self.config().and(self.gate.ready().err()).map(|fault| format!("{id}: {fault}"))
+    }
+
+    pub(super) fn metrics(&self, namespace: Option<&String>) -> Vec<MetricFamily> {
+        let mut families = self.gate.metrics();
+        if let Some(namespace) = namespace {
+            let mut label = LabelPair::default();
+            label.set_name("namespace".into());
+            label.set_value(namespace.clone());
+            for metric in families.iter_mut().flat_map(MetricFamily::mut_metric) {
+                metric.set_label([metric.get_label(), &[label.clone()]].concat());
+            }
+        }
+        families
+    }
+
+    pub(super) async fn stop(&self) {
+        self.config.send_replace(None);
+        self.gate.stop().await;
+        self.report_now.notify_one();
+        if timeout(LEDGER_PATIENCE, self.finished.cancelled()).await.is_err() {
+            tracing::warn!(
+                "the ledger has not taken the last counts; the next start records them from the counter files"
+            );
+        }
+    }
+
+    fn announce(&self, id: &ServiceId, config: &Config) {
+        let Some(settings) = &config.settings else { return };
+        let facts = if let Tls::Enabled(identity) = &settings.tls { certificate::inspect(identity).ok() } else { None };
+        let scheme = if facts.is_some() { "https" } else { "http" };
+        tracing::info!(
+            service = %id,
+            url = %format_args!("{scheme}://{}", std::net::SocketAddr::new(self.bind, settings.port)),
+            users = config.users.len(),
+            cert_hash = facts.as_ref().map(|facts| &facts.hash),
+            cert_sha256 = facts.as_ref().map(|facts| &facts.sha256),
+            "serving",
+        );
+    }
+
+    /// Ends once the ledger has the meter's last report.
+    async fn report(&self, id: &ServiceId) {
+        let (what, mut outage, meter) = (format!("record the usage of {id}"), Outage::default(), self.gate.meter());
+        while !meter.is_finished() {
+            let round = meter.round();
+            let recorded = async {
+                round.reports.into_iter().try_for_each(|report| self.desk.submit(report))?;
+                self.desk.settle().await
+            };
+            match recorded.await {
+                Ok(()) => {
+                    let has_quotas = self.config().is_some_and(|config| config.has_quotas());
+                    let spent = if has_quotas { self.desk.spent().await.ok() } else { None };
+                    meter.recorded(round.number, spent.as_ref());
+                    outage.ended(&what);
+                }
+                Err(error) => outage.failed(&what, Causes(&error)),
+            }
+            if !meter.is_finished() {
+                let _ = timeout(HEARTBEAT, self.report_now.notified()).await;
+            }
+        }
+    }
+
+    async fn answer(&self, mut questions: mpsc::Receiver<Question>) {
+        while let Some(Question { user, period, answer }) = questions.recv().await {
+            if let Ok(lines) = self.desk.statement(user, period).await {
+                let _ = answer.send(lines);
+            }
+        }
+    }
+
+    /// Takes the port once whoever had it lets go.
+    async fn retry(&self, id: &ServiceId) {
+        loop {
+            sleep(HEARTBEAT).await;
+            if let Some(config) =
+                self.config().filter(|config| self.gate.ready().is_err() && self.gate.apply(config).is_ok())
+            {
+                self.announce(id, &config);
+            }
+        }
+    }
+}

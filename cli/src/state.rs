@@ -1,0 +1,151 @@
+//! A single machine's state directory.
+//!
+//! ```text
+//! lock                             held by the running `tallygate run`
+//! id                               tells this directory's gates from others in a shared ledger
+//! ledger.sqlite
+//! counters/NAMESPACE/SERVICE/
+//! certificates/NAMESPACE/SERVICE.crt and .key
+//! ```
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, Write},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use tallygate_ledger::{Gate, Ledger, Location};
+use tallygate_model::{config::Identity, credential::Hidden, usage::ServiceId};
+use tallygate_sidecar::meter;
+
+pub(crate) struct State {
+    root: PathBuf,
+    id: String,
+}
+
+/// Where the ledger is, for commands that open it themselves.
+#[derive(clap::Args)]
+pub(crate) struct LedgerUrl {
+    /// Keep the ledger in this PostgreSQL database, and not in the state directory
+    #[arg(long, global = true, env = "TALLYGATE_LEDGER_URL", hide_env_values = true, value_name = "URL")]
+    ledger_url: Option<String>,
+}
+
+impl LedgerUrl {
+    pub(crate) fn location(&self) -> Option<Location> {
+        self.ledger_url.clone().map(|url| Location::Postgres(Hidden(url)))
+    }
+}
+
+impl State {
+    /// Creates the directory if it is missing, for its owner's eyes only.
+    pub(crate) fn create(root: &Path) -> anyhow::Result<Self> {
+        let create = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(root)?;
+            if !root.join("id").exists() {
+                write_private(&root.join("id"), &uuid::Uuid::new_v4().to_string())?;
+            }
+            io::Result::Ok(())
+        };
+        create().with_context(|| format!("cannot set up the state directory {}", root.display()))?;
+        Self::open(root)
+    }
+
+    pub(crate) fn open(root: &Path) -> anyhow::Result<Self> {
+        let id = fs::read_to_string(root.join("id"));
+        let id = id.with_context(|| format!("{} is no state directory of `tallygate run`", root.display()))?;
+        Ok(Self { root: root.to_owned(), id: id.trim().to_owned() })
+    }
+
+    pub(crate) fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Absent while another process has the lock. It ends with the file, however the process does.
+    pub(crate) fn try_lock(&self) -> anyhow::Result<Option<File>> {
+        let path = self.root.join("lock");
+        let file = File::create(&path).with_context(|| format!("cannot open {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+        }
+    }
+
+    pub(crate) fn ledger(&self) -> Location {
+        Location::Sqlite(self.root.join(Location::FILE_NAME))
+    }
+
+    pub(crate) fn gate(&self, service: &ServiceId) -> Gate {
+        Gate {
+            service: service.clone(),
+            holder: format!("{}/{service}", self.id),
+            name: format!("local/{}", service.name),
+        }
+    }
+
+    pub(crate) fn counters(&self, service: &ServiceId) -> PathBuf {
+        self.root.join("counters").join(&service.namespace).join(&service.name)
+    }
+
+    /// Records what a killed process left in its counter files, and writes off those whose files are gone.
+    /// Only for the holder of the lock, before any gate starts.
+    pub(crate) async fn recover(&self, ledger: &Ledger, _lock: &File) -> Result<(), tallygate_ledger::Error> {
+        let names = |directory: PathBuf| {
+            fs::read_dir(directory)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .filter_map(|entry| entry.file_name().into_string().ok())
+        };
+        for namespace in names(self.root.join("counters")) {
+            for name in names(self.root.join("counters").join(&namespace)) {
+                let service = ServiceId::new(&namespace, name);
+                let desk = tallygate_ledger::Desk::new(ledger.clone(), self.gate(&service));
+                meter::left_behind(&self.counters(&service)).into_iter().try_for_each(|report| desk.submit(report))?;
+                desk.settle().await?;
+            }
+        }
+        for gate in ledger.open_gates().await?.into_iter().filter(|gate| *gate == self.gate(&gate.service)) {
+            ledger.write_off(&gate, Timestamp::now()).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn certificate_path(&self, service: &ServiceId) -> PathBuf {
+        self.root.join("certificates").join(&service.namespace).join(format!("{}.crt", service.name))
+    }
+
+    pub(crate) fn load_certificate(&self, service: &ServiceId) -> Option<Identity> {
+        let path = self.certificate_path(service);
+        let key = fs::read_to_string(path.with_extension("key")).ok()?;
+        Some(Identity { certificate: fs::read_to_string(path).ok()?, key: Hidden(key) })
+    }
+
+    pub(crate) fn save_certificate(&self, service: &ServiceId, identity: &Identity) -> io::Result<()> {
+        let path = self.certificate_path(service);
+        write_private(&path.with_extension("key"), &identity.key.0)?;
+        write_private(&path, &identity.certificate)
+    }
+}
+
+/// An existing SQLite ledger. A mistyped path must not pass for an empty bill.
+pub(crate) fn existing_ledger(root: &Path) -> anyhow::Result<Location> {
+    let file = root.join(Location::FILE_NAME);
+    ensure!(file.exists(), "there is no ledger at {}", file.display());
+    Ok(Location::Sqlite(file))
+}
+
+/// Writes the file whole or not at all, readable by its owner alone.
+fn write_private(path: &Path, text: &str) -> io::Result<()> {
+    let directory = path.parent().unwrap_or(path);
+    fs::create_dir_all(directory)?;
+    let mut draft = tempfile::NamedTempFile::new_in(directory)?;
+    draft.write_all(text.as_bytes())?;
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    Ok(())
+}

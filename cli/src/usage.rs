@@ -1,0 +1,136 @@
+//! `tallygate usage`.
+
+mod output;
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use jiff::Timestamp;
+use kube::{Api, Client, api::PostParams};
+use tallygate_crds::usage_review::{PAGE_LINES, UsageReview, UsageReviewSpec};
+use tallygate_ledger::Ledger;
+use tallygate_model::{
+    bill::{Bill, Selection},
+    calendar::Period,
+    channel::HEARTBEAT,
+};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    cluster::ClusterOptions,
+    state::{self, LedgerUrl, State},
+};
+
+/// Longer than the API server waits for the operator.
+const API_TIMEOUT: Duration = Duration::from_secs(40);
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The month, in UTC [default: this one]
+    #[arg(long, value_name = "YYYY-MM")]
+    period: Option<Period>,
+    /// Only this AuthService
+    #[arg(long, value_name = "NAME")]
+    service: Option<String>,
+    /// Only this username
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// Only this namespace [default: the context's; with --state, all]
+    #[arg(short, long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    namespace: Option<String>,
+    /// All namespaces
+    #[arg(short = 'A', long, conflicts_with = "namespace")]
+    all_namespaces: bool,
+    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
+    output: output::Format,
+    /// Read a single machine's state directory, running or stopped, and not a cluster
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    #[command(flatten)]
+    ledger: LedgerUrl,
+    #[command(flatten)]
+    cluster: ClusterOptions,
+}
+
+pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
+    let Options { period, service, user, namespace, .. } = options;
+    let mut selection =
+        Selection { period: period.unwrap_or_else(|| Period::of(Timestamp::now())), namespace, service, user };
+    let bill = match &options.state {
+        Some(root) => from_machine(root, &options.ledger, &selection).await?,
+        None => {
+            let client = options.cluster.connect().await?;
+            if !options.all_namespaces {
+                selection.namespace.get_or_insert_with(|| client.default_namespace().to_owned());
+            }
+            from_cluster(client, &selection).await?
+        }
+    };
+    Ok(output::print(&bill, options.output)?)
+}
+
+async fn from_machine(root: &Path, url: &LedgerUrl, selection: &Selection) -> anyhow::Result<Bill> {
+    let (state, asked) = (State::open(root)?, Timestamp::now());
+    let ledger = Ledger::new(&url.location().map_or_else(|| state::existing_ledger(root), Ok)?)?;
+    match state.try_lock()? {
+        Some(lock) => state.recover(&ledger, &lock).await?,
+        None => {
+            let next_reports = async {
+                while !ledger.is_complete_through(asked).await? {
+                    sleep(HEARTBEAT / 20).await;
+                }
+                anyhow::Ok(())
+            };
+            match timeout(HEARTBEAT * 3, next_reports).await {
+                Ok(result) => result?,
+                Err(_) => {
+                    eprintln!("warning: a gate has not reported just now, so the bill may lack its latest requests")
+                }
+            }
+        }
+    }
+    let bill = ledger.bill(selection, Timestamp::now()).await?;
+    ledger.close().await;
+    Ok(bill)
+}
+
+async fn from_cluster(client: Client, selection: &Selection) -> anyhow::Result<Bill> {
+    let reviews = Api::<UsageReview>::all(client);
+    let create = async |spec: UsageReviewSpec| {
+        let params = PostParams { dry_run: spec.grant.is_some(), ..PostParams::default() };
+        let review = UsageReview::new(&uuid::Uuid::new_v4().to_string(), spec);
+        timeout(API_TIMEOUT, reviews.create(&params, &review))
+            .await
+            .context("the cluster does not answer")?
+            .map_err(explain)
+    };
+    let question = UsageReviewSpec { selection: selection.clone(), grant: None, after: None, bill: None };
+    let question = UsageReviewSpec { grant: create(question.clone()).await?.metadata.name, ..question };
+    let page = async |after| {
+        create(UsageReviewSpec { after, ..question.clone() }).await?.spec.bill.context("the operator gave no bill")
+    };
+
+    // The first page says whether the bill is final, and if it is, no later page can be incomplete.
+    let mut bill = page(None).await?;
+    let mut lines = bill.lines.len();
+    while lines == PAGE_LINES as usize {
+        let more = page(bill.lines.last().cloned()).await?.lines;
+        lines = more.len();
+        bill.lines.extend(more);
+    }
+    bill.sort();
+    Ok(bill)
+}
+
+fn explain(error: kube::Error) -> anyhow::Error {
+    let kube::Error::Api(status) = error else { return anyhow!(error).context("cannot reach the cluster") };
+    match status.message.split_once("denied the request: ") {
+        Some((_, reason)) => anyhow!("{reason}"),
+        None if status.code == 404 => anyhow!("Tallygate is not installed in this cluster"),
+        None if status.code == 500 => anyhow!("the operator does not answer: {}", status.message),
+        None => anyhow!("{}", status.message),
+    }
+}

@@ -1,0 +1,94 @@
+//! The bill as a table, CSV or JSON.
+
+use std::io::{self, Write};
+
+use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use tallygate_model::bill::{self, Bill, Gate, GateReason, Line};
+
+const CSV_HEADER: [&str; 10] =
+    ["namespace", "service", "user", "endpoint", "requests", "failures", "units", "unitPrice", "amount", "currency"];
+const TABLE_HEADER: [&str; 10] =
+    ["NAMESPACE", "SERVICE", "USER", "ENDPOINT", "REQUESTS", "FAILURES", "UNITS", "UNIT PRICE", "AMOUNT", "CURRENCY"];
+const NUMBER_COLUMNS: std::ops::Range<usize> = 4..9;
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub(super) enum Format {
+    #[default]
+    Table,
+    Csv,
+    Json,
+}
+
+pub(super) fn print(bill: &Bill, format: Format) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    match format {
+        Format::Table => writeln!(out, "{}{}", table(bill), standing(bill)),
+        Format::Csv => {
+            out.write_all(&csv(bill)?)?;
+            writeln!(io::stderr(), "{}", standing(bill))
+        }
+        Format::Json => writeln!(out, "{}", serde_json::to_string_pretty(bill)?),
+    }
+}
+
+fn cells(line: &Line) -> impl Iterator<Item = String> {
+    let figures: [&dyn ToString; 6] =
+        [&line.requests, &line.failures, &line.units, &line.unit_price, &line.amount, &line.currency];
+    line.names().map(str::to_owned).into_iter().chain(figures.map(ToString::to_string))
+}
+
+fn table(bill: &Bill) -> String {
+    if bill.lines.is_empty() {
+        return "No usage.\n".into();
+    }
+    let mut table = Table::new();
+    table
+        .load_style(NOTHING)
+        .set_header(TABLE_HEADER)
+        .add_rows(bill.lines.iter().map(|line| cells(line).collect::<Vec<_>>()));
+    for (index, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        if NUMBER_COLUMNS.contains(&index) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    let totals = bill::totals(&bill.lines).into_iter().map(|(currency, amount)| format!("{amount} {currency}"));
+    format!("{}\n\nTotal: {}\n", table.trim_fmt(), totals.collect::<Vec<_>>().join(" and "))
+}
+
+fn csv(bill: &Bill) -> io::Result<Vec<u8>> {
+    let mut csv = csv::Writer::from_writer(Vec::new());
+    csv.write_record(CSV_HEADER)?;
+    for line in &bill.lines {
+        csv.write_record(cells(line).map(defuse))?;
+    }
+    csv.into_inner().map_err(csv::IntoInnerError::into_error)
+}
+
+/// An apostrophe keeps a spreadsheet from running a name as a formula. A name that starts with one gets
+/// another, so that removing one leading apostrophe always gives the name back.
+fn defuse(cell: String) -> String {
+    if cell.trim_start().starts_with(['=', '+', '-', '@', '\'']) { format!("'{cell}") } else { cell }
+}
+
+/// Whether the bill can be invoiced, and what it may lack.
+fn standing(bill: &Bill) -> String {
+    let summary = match (bill.r#final, bill.pending.is_empty()) {
+        (true, _) => "is final.",
+        (false, true) => "is not final: the month is not over.",
+        (false, false) => "is not final: some gates have yet to report.",
+    };
+    let gate = |Gate { namespace, service, gate, last_report, reason }: &Gate| {
+        let (state, consequence) = match reason {
+            GateReason::NotReported => ("Pending", "it has not reported since"),
+            GateReason::Gone => ("Written off", "it is gone, and any requests since are not on this bill"),
+            GateReason::CountersDamaged => {
+                ("Written off", "its counters were damaged, and requests since may be missing")
+            }
+        };
+        format!(
+            "\n{state}: the gate {gate} of {namespace}/{service}. Its last report is of {last_report:.0}; {consequence}."
+        )
+    };
+    format!("{} {summary}{}", bill.period, bill.pending.iter().chain(&bill.written_off).map(gate).collect::<String>())
+}

@@ -1,0 +1,133 @@
+//! An HTTP server that says what it got, and misbehaves on request.
+//!
+//! | Query | Effect |
+//! |---|---|
+//! | `status=N`, `units=TEXT` | That status; a `Tallygate-Units` header |
+//! | `bytes=N` | A body of that length |
+//! | `sleep=MILLISECONDS`, `hold` | Waits before answering; `hold` until [`Upstream::release`] |
+//! | `stream` | Sends the head, then one chunk for each of two releases |
+//! | `drop` | Closes without an answer, unless this is the connection's first request |
+
+use std::{
+    io::{self, BufReader, Read, Write},
+    net::{SocketAddr, TcpListener, TcpStream},
+    sync::{Arc, Condvar, Mutex},
+    thread,
+    time::Duration,
+};
+
+use serde_json::json;
+
+use crate::message::{self, Headers};
+
+#[derive(Clone)]
+pub struct Upstream {
+    pub address: SocketAddr,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+struct State {
+    seen: Mutex<Vec<Seen>>,
+    releases: Mutex<usize>,
+    released: Condvar,
+}
+
+/// A request whose head has arrived.
+#[derive(Clone, Debug)]
+pub struct Seen {
+    /// Such as `GET /path?query`.
+    pub request: String,
+    pub headers: Headers,
+    pub peer: SocketAddr,
+}
+
+impl Upstream {
+    pub fn start(address: &str) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
+        let upstream = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
+        let state = upstream.state.clone();
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let state = state.clone();
+                thread::spawn(move || state.serve(stream));
+            }
+        });
+        upstream
+    }
+
+    pub fn seen(&self) -> Vec<Seen> {
+        self.state.seen.lock().unwrap().clone()
+    }
+
+    pub fn last(&self) -> Seen {
+        self.seen().pop().unwrap()
+    }
+
+    /// Lets one waiting step go on.
+    pub fn release(&self) {
+        *self.state.releases.lock().unwrap() += 1;
+        self.state.released.notify_all();
+    }
+}
+
+impl State {
+    fn serve(&self, mut stream: TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut reader = BufReader::new(stream.try_clone()?);
+        for earlier in 0.. {
+            let head = message::read_head(&mut reader)?;
+            let mut fields = [httparse::EMPTY_HEADER; 128];
+            let mut request = httparse::Request::new(&mut fields);
+            request.parse(&head).map_err(io::Error::other)?;
+            let (method, target, headers) =
+                (request.method.unwrap(), request.path.unwrap(), Headers::new(request.headers));
+            let request = format!("{method} {target}");
+            self.seen.lock().unwrap().push(Seen {
+                request: request.clone(),
+                headers: headers.clone(),
+                peer: stream.peer_addr()?,
+            });
+
+            let query = target.split_once('?').unwrap_or_default().1;
+            let option =
+                |name| query.split('&').find_map(|pair| Some(pair.strip_prefix(name)?.trim_start_matches('=')));
+            let number = |name| option(name).and_then(|text| text.parse::<u64>().ok());
+            if option("drop").is_some() && earlier > 0 {
+                break;
+            }
+            let received = message::read_body(&mut reader, &headers, &mut io::sink())?;
+            thread::sleep(Duration::from_millis(number("sleep").unwrap_or(0)));
+            if option("hold").is_some() {
+                self.wait();
+            }
+
+            let units = option("units").map(|units| format!("Tallygate-Units: {units}\r\n")).unwrap_or_default();
+            let head =
+                format!("HTTP/1.1 {} Echo\r\nKeep-Alive: timeout=600\r\n{units}", number("status").unwrap_or(200));
+            if option("stream").is_some() {
+                stream.write_all(format!("{head}Transfer-Encoding: chunked\r\n\r\n").as_bytes())?;
+                for chunks in ["5\r\nfirst\r\n", "4\r\nlast\r\n0\r\n\r\n"] {
+                    self.wait();
+                    stream.write_all(chunks.as_bytes())?;
+                }
+            } else if let Some(length) = number("bytes") {
+                stream.write_all(format!("{head}Content-Length: {length}\r\n\r\n").as_bytes())?;
+                io::copy(&mut io::repeat(b'x').take(length), &mut stream)?;
+            } else {
+                let echo = json!({"request": request, "user": headers.get("x-forwarded-user"), "received": received});
+                let mut echo = echo.as_object().unwrap().clone();
+                echo.retain(|_, value| *value != 0);
+                echo.extend(std::env::var("ECHO_NAME").ok().map(|name| ("name".into(), name.into())));
+                let body = format!("{}\n", json!(echo));
+                let sent = if method == "HEAD" { "" } else { &body };
+                stream.write_all(format!("{head}Content-Length: {}\r\n\r\n{sent}", body.len()).as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wait(&self) {
+        *self.released.wait_while(self.releases.lock().unwrap(), |releases| *releases == 0).unwrap() -= 1;
+    }
+}
