@@ -1,0 +1,60 @@
+groups:
+  - name: tallygate
+    rules:
+      - alert: TallygateLedgerDown
+        expr: max(tallygate_ledger_up) == 0 or absent(tallygate_ledger_up)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The ledger cannot be read.
+          description: Gates keep their counts, but quotas are not shared. See the operator's log.
+      - alert: TallygateLedgerWritesFail
+        expr: sum(increase(tallygate_ledger_write_failures_total[2m])) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: The ledger cannot be written.
+          description: Its disk may be full. See the operator's log.
+      - alert: TallygateUsageNotRecorded
+        expr: max by (namespace, auth_service) (tallygate_meter_unrecorded_seconds) > 120
+        labels: {severity: critical}
+        annotations:
+          summary: The counts of {{ $labels.auth_service }} are not reaching the ledger.
+          description: Do not delete its pods while the operator is down, or those counts are lost.
+      - alert: TallygateCountersNotDurable
+        expr: min by (namespace, pod, auth_service) (tallygate_meter_durable) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A gate of {{ $labels.auth_service }} cannot write its counter file.
+          description: It counts in memory, so a kill would lose what is not reported. Free space on its disk.
+      - alert: TallygateCountersDamaged
+        expr: max by (namespace, pod, auth_service) (tallygate_meter_damaged_files) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A gate of {{ $labels.auth_service }} found a damaged counter file.
+          description: "`tallygate usage` says whether requests may be missing, and since when."
+      - alert: TallygateGateWrittenOff
+        # Fires for an hour after each one, including a service's first.
+        expr: |
+          max by (resource_namespace, auth_service, period) (tallygate_period_written_off_gates)
+          unless
+          max by (resource_namespace, auth_service, period) (tallygate_period_written_off_gates)
+            <= max by (resource_namespace, auth_service, period) (max_over_time(tallygate_period_written_off_gates[1d] offset 1h))
+        labels: {severity: warning}
+        annotations:
+          summary: A gate of {{ $labels.auth_service }} ended without a last report.
+          description: "`tallygate usage` names it. Requests after its last report are not on the bill."
+      - alert: TallygateGateDisconnected
+        expr: min by (namespace, pod, auth_service) (tallygate_gate_connected) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A gate of {{ $labels.auth_service }} does not hear from the operator.
+          description: It serves with its last configuration, so it still admits users who were revoked since.
+      - alert: TallygateInvalidUnits
+        expr: sum by (namespace, auth_service) (increase(tallygate_invalid_units_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The upstream of {{ $labels.auth_service }} sends a Tallygate-Units that is no whole number.
+          description: Each such request is billed as one unit.

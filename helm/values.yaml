@@ -1,0 +1,72 @@
+image:
+  # One image holds the operator, the gate and the command line.
+  repository: tallygate
+  # Defaults to the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets. Each must also exist in every namespace that has gates.
+  pullSecrets: []
+
+crds:
+  # Install and upgrade the CRDs with the chart. They survive `helm uninstall`.
+  enabled: true
+
+operator:
+  # More than one needs ledger.postgres.
+  replicas: 1
+  # A level, or a list such as "warn,tallygate_operator=debug".
+  log: info
+  # The least time between two updates of a ServiceUser's status.usage.
+  usageStatusSeconds: 30
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 1Gi}
+  # Lets the operator write to its volume. Set it to null on OpenShift, which assigns one.
+  fsGroup: 65532
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+gate:
+  log: info
+  # The limit leaves room for two of the largest argon2 checks at once.
+  resources:
+    requests: {cpu: 10m, memory: 16Mi}
+    limits: {memory: 512Mi}
+  # How long a deleted pod keeps serving while Services drop it. In Sidecar mode this is a preStop sleep on each
+  # container that has no preStop hook of its own. 0 turns it off.
+  stopDelaySeconds: 5
+
+ledger:
+  sqlite:
+    # The claim survives `helm uninstall`, and a new installation takes it up again.
+    size: 5Gi
+    # Empty for the cluster's default.
+    storageClass: ""
+    # Use this claim in place of the chart's.
+    existingClaim: ""
+    # Keep the claim mounted beside PostgreSQL, for `tallygate ledger copy`.
+    keepMounted: false
+  postgres:
+    # A Secret in the operator's namespace that holds a postgres:// URL. Setting it turns SQLite off.
+    secretName: ""
+    secretKey: url
+
+monitoring:
+  # PodMonitors for the operator, and for gates in all namespaces. Needs the Prometheus Operator.
+  podMonitor:
+    enabled: false
+    interval: 30s
+    # kube-prometheus-stack selects monitors and rules by the label `release`.
+    labels: {}
+  # A PrometheusRule with the rules of alerts.yaml.
+  alerts:
+    enabled: false
+    labels: {}
+  # A ConfigMap that Grafana's sidecar loads.
+  dashboards:
+    enabled: true
+    labels: {grafana_dashboard: "1"}
+  # The operator's metrics show every namespace's bill. If this lists NetworkPolicy peers, only they can read them.
+  allowFrom: []
