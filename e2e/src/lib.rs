@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "test support: a panic is a failed test")]
 
 pub mod client;
+pub mod manifests;
 mod message;
 pub mod metrics;
 pub mod process;
@@ -15,7 +16,7 @@ use std::{
 };
 
 /// Only a bound on how long a failing test takes. No test depends on being fast.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(if cfg!(feature = "cluster") { 120 } else { 45 });
 
 /// Waits until `observe` gives `expected`.
 #[track_caller]

@@ -1,0 +1,143 @@
+//! Runs `tallygate run` in a directory of its own.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use serde_json::{Value, json};
+use tallygate_e2e::{
+    client::{Client, Response},
+    found,
+    manifests::{merged, secret, service, user, yaml},
+    metrics::Metrics,
+    process::{self, Daemon, Output, Signal, free_port},
+    upstream::Upstream,
+};
+use tempfile::TempDir;
+
+/// Logs in the user of [`alice`].
+pub(crate) const ALICE: &str = "Authorization: Bearer alice-token";
+
+pub(crate) struct Machine {
+    pub(crate) upstream: Upstream,
+    pub(crate) port: u16,
+    admin: u16,
+    pub(crate) daemon: Option<Daemon>,
+    directory: TempDir,
+}
+
+pub(crate) fn tallygate(arguments: &[&str], input: &str) -> Output {
+    process::run(Command::new(env!("CARGO_BIN_EXE_tallygate")).args(arguments), input)
+}
+
+/// The user `alice`, with a token, and her Secret.
+pub(crate) fn alice(spec: Value) -> [Value; 2] {
+    [user("alice", "token", spec), secret("alice", "alice-token")]
+}
+
+impl Machine {
+    pub(crate) fn new() -> Self {
+        let directory = TempDir::new().unwrap();
+        fs::create_dir(directory.path().join("manifests")).unwrap();
+        Self {
+            upstream: Upstream::start("127.0.0.1:0"),
+            port: free_port(),
+            admin: free_port(),
+            daemon: None,
+            directory,
+        }
+    }
+
+    /// A running machine with the service `shop` and `users`.
+    pub(crate) fn with(spec: Value, users: &[Value]) -> Self {
+        let mut machine = Self::new();
+        machine.write_service(spec);
+        machine.write("users", users);
+        machine.start();
+        machine
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub(crate) fn state(&self) -> String {
+        self.path("state").to_str().unwrap().to_owned()
+    }
+
+    /// In `spec`, `UPSTREAM` stands for the upstream's URL.
+    pub(crate) fn write_service(&self, spec: Value) {
+        let base = json!({"port": self.port, "tls": {"mode": "Disabled"}, "routes": [{"from": "/", "to": "UPSTREAM"}]});
+        self.write("service", &[service(merged(base, spec))]);
+    }
+
+    pub(crate) fn write(&self, name: &str, documents: &[Value]) {
+        let text = yaml(documents).replace("UPSTREAM", &format!("http://{}", self.upstream.address));
+        fs::write(self.path(&format!("manifests/{name}.yaml")), text).unwrap();
+    }
+
+    pub(crate) fn command(&self) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tallygate"));
+        command.args([
+            "run",
+            "--log-format=json",
+            "--state",
+            &self.state(),
+            "--admin",
+            &format!("127.0.0.1:{}", self.admin),
+        ]);
+        command.arg("-f").arg(self.path("manifests"));
+        command
+    }
+
+    pub(crate) fn start(&mut self) {
+        let mut daemon = Daemon::start(&mut self.command());
+        found(|| {
+            assert_eq!(daemon.exited(), None);
+            daemon.log().contains("\"started\"").then_some(())
+        });
+        self.daemon = Some(daemon);
+    }
+
+    pub(crate) fn stop(&mut self, signal: Signal) {
+        let status = self.daemon.take().unwrap().stop(signal);
+        assert_eq!(status.success(), signal != Signal::KILL);
+    }
+
+    pub(crate) fn log(&self) -> String {
+        self.daemon.as_ref().unwrap().log()
+    }
+
+    pub(crate) fn await_log(&self, words: &str) {
+        found(|| self.log().contains(words).then_some(()));
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        Client::plain(("127.0.0.1", self.port)).unwrap()
+    }
+
+    pub(crate) fn get(&self, target: &str, header: &str) -> Response {
+        self.client().get(target, header)
+    }
+
+    pub(crate) fn admin(&self, path: &str) -> Response {
+        Client::plain(("127.0.0.1", self.admin)).unwrap().get(path, "")
+    }
+
+    pub(crate) fn metric(&self, name: &str, labels: &[&str]) -> Option<f64> {
+        Metrics(self.admin("/metrics").text()).sum(name, labels)
+    }
+
+    pub(crate) fn usage(&self, arguments: &[&str]) -> Output {
+        tallygate(&[&["usage", "--state", &self.state()], arguments].concat(), "")
+    }
+
+    pub(crate) fn bill(&self) -> Value {
+        serde_json::from_str(&self.usage(&["-o", "json"]).ok()).unwrap()
+    }
+
+    /// The bill's requests and failures.
+    pub(crate) fn counted(&self) -> (u64, u64) {
+        let bill = self.bill();
+        let sum = |field| bill["lines"].as_array().unwrap().iter().map(|line| line[field].as_u64().unwrap()).sum();
+        (sum("requests"), sum("failures"))
+    }
+}

@@ -1,0 +1,13 @@
+//! The real program on this machine, before a real upstream, as its users see it.
+
+#![expect(clippy::unwrap_used, reason = "a panic is a failed test")]
+
+mod billing;
+mod check;
+mod harness;
+mod limits;
+mod login;
+mod proxy;
+mod reload;
+mod storage;
+mod tls;

@@ -1,0 +1,93 @@
+//! Kills, damage and backups.
+
+use std::{fs, path::PathBuf};
+
+use serde_json::json;
+use tallygate_e2e::{eventually, process::Signal};
+
+use crate::harness::{ALICE, Machine, alice, tallygate};
+
+fn with_requests(count: usize) -> Machine {
+    let machine = Machine::with(json!({}), &alice(json!({})));
+    request(&machine, count);
+    machine
+}
+
+fn request(machine: &Machine, count: usize) {
+    (0..count).for_each(|_| assert_eq!(machine.get("/", ALICE).status, 200));
+}
+
+fn counter_files(machine: &Machine) -> Vec<PathBuf> {
+    fs::read_dir(machine.path("state/counters/default/shop")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[test]
+fn fifteen_requests_over_kills_are_fifteen() {
+    let mut machine = with_requests(5);
+    for signal in [Signal::KILL, Signal::TERM] {
+        machine.stop(signal);
+        machine.start();
+        request(&machine, 5);
+    }
+    machine.stop(Signal::KILL);
+    assert_eq!((machine.counted(), &machine.bill()["writtenOff"]), ((15, 0), &json!([])));
+    machine.start();
+    assert_eq!(machine.metric("tallygate_usage_requests_total", &[]), Some(15.0));
+    eventually(1, || counter_files(&machine).len());
+}
+
+#[test]
+fn a_damaged_or_missing_counter_file_is_named_on_the_bill() {
+    let mut machine = with_requests(3);
+    assert_eq!(machine.counted(), (3, 0));
+    machine.stop(Signal::KILL);
+    fs::write(&counter_files(&machine)[0], "garbage").unwrap();
+    machine.start();
+    machine.await_log("a counter file is damaged");
+    assert_eq!(machine.metric("tallygate_meter_damaged_files", &[]), Some(1.0));
+    request(&machine, 2);
+    assert_eq!(machine.counted(), (5, 0));
+
+    machine.stop(Signal::KILL);
+    fs::remove_dir_all(machine.path("state/counters")).unwrap();
+    let table = machine.usage(&[]).ok();
+    assert!(table.contains("its counters were damaged") && table.contains("it is gone"), "{table}");
+}
+
+#[test]
+fn a_ledger_that_does_not_open_stops_no_request_and_shows_no_zero() {
+    let mut machine = Machine::new();
+    machine.write_service(json!({}));
+    machine.write("users", &alice(json!({})));
+    fs::create_dir(machine.path("state")).unwrap();
+    let ledger = machine.path("state/ledger.sqlite");
+    fs::write(&ledger, "not a database, but long enough to be read as one".repeat(99)).unwrap();
+    machine.start();
+    request(&machine, 4);
+    machine.await_log("cannot open the ledger");
+    assert_eq!(
+        ["tallygate_ledger_up", "tallygate_period_requests"].map(|name| machine.metric(name, &[])),
+        [Some(0.0), None]
+    );
+    machine.usage(&[]).fails_with("not a database");
+
+    fs::remove_file(ledger).unwrap();
+    eventually(Some(4.0), || machine.metric("tallygate_usage_requests_total", &[]));
+}
+
+#[test]
+fn a_backup_restores_anywhere_and_any_number_of_times() {
+    let machine = with_requests(7);
+    let bill = machine.bill();
+    let backup = tallygate(&["ledger", "backup", "--state", &machine.state()], "").ok();
+    let other = Machine::new();
+    for state in [other.state(), other.state(), machine.state()] {
+        tallygate(&["ledger", "restore", "--state", &state], &backup).ok();
+    }
+    assert_eq!((&other.bill()["lines"], &machine.bill()["lines"]), (&bill["lines"], &bill["lines"]));
+
+    tallygate(&["ledger", "restore", "--state", &other.state()], &backup[..backup.len() - 5])
+        .fails_with("cut short at line 3");
+    tallygate(&["ledger", "restore", "--state", &other.state()], "").fails_with("not a Tallygate backup");
+    tallygate(&["usage", "--state", &format!("{}-typo", machine.state())], "").fails_with("is no state directory");
+}

@@ -1,0 +1,92 @@
+//! Resources for tests.
+
+use serde_json::{Value, json};
+
+/// `base` with the fields of `extra`.
+pub fn merged(mut base: Value, extra: Value) -> Value {
+    base.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
+    base
+}
+
+pub fn resource(kind: &str, name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "tallygate.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
+}
+
+/// The AuthService `shop`.
+pub fn service(spec: Value) -> Value {
+    resource("AuthService", "shop", spec)
+}
+
+/// A user of `shop` whose one credential, of this `kind`, is in the [`secret`] of the same name.
+pub fn user(name: &str, kind: &str, spec: Value) -> Value {
+    let credential = json!({kind: {"secretKeyRef": {"name": name, "key": "value"}}});
+    resource("ServiceUser", name, merged(json!({"service": "shop", "credentials": [credential]}), spec))
+}
+
+pub fn secret(name: &str, value: &str) -> Value {
+    json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": {"value": value}})
+}
+
+pub fn yaml(documents: &[Value]) -> String {
+    documents.iter().map(|document| format!("---\n{document}\n")).collect()
+}
+
+/// A certificate for `localhost` and its key, from OpenSSL. `algorithm` is what `-newkey` takes.
+pub fn certificate(algorithm: &str) -> (String, String) {
+    let pem = crate::process::sh(&format!(
+        "openssl req -x509 -newkey {algorithm} -nodes -keyout - -days 1 -subj /CN=test$$ \
+         -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE",
+    ));
+    let (key, certificate) = pem.split_at(pem.find("-----BEGIN CERTIFICATE").unwrap());
+    (format!("{certificate}\n"), key.to_owned())
+}
+
+pub fn tls_secret(name: &str, certificate: &str, key: &str) -> Value {
+    json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": {"tls.crt": certificate, "tls.key": key}})
+}
+
+/// Manifests that the API server and `tallygate check` must both refuse, and the field that each should name.
+pub fn invalid() -> Vec<(Value, &'static str)> {
+    let route = |route: Value| service(json!({"routes": [route]}));
+    let with = |spec: Value| service(merged(json!({"routes": [{"from": "/", "to": "http://app"}]}), spec));
+    let alice = |spec: Value| user("alice", "password", spec);
+    let reference = json!({"secretKeyRef": {"name": "a", "key": "b"}});
+    vec![
+        (resource("AuthService", &"a".repeat(59), with(json!({}))["spec"].clone()), "metadata.name"),
+        (resource("AuthService", "1.shop", with(json!({}))["spec"].clone()), "metadata.name"),
+        (service(json!({"routes": []})), "spec.routes"),
+        (route(json!({"from": "/"})), "spec.routes[0]"),
+        (route(json!({"from": "/", "to": "http://app", "usage": {}})), "spec.routes[0]"),
+        (route(json!({"from": "/", "usage": {}, "public": true})), "spec.routes[0]"),
+        (route(json!({"from": "api", "to": "http://app"})), "spec.routes[0].from"),
+        (route(json!({"from": "/api/*", "to": "http://app"})), "spec.routes[0].from"),
+        (route(json!({"from": "/", "to": "app:80"})), "spec.routes[0].to"),
+        (route(json!({"from": "/", "to": "http://user:password@app"})), "spec.routes[0].to"),
+        (with(json!({"prot": 1})), "spec.prot"),
+        (with(json!({"port": 0})), "spec.port"),
+        (with(json!({"port": 65536})), "spec.port"),
+        (with(json!({"port": 9480})), "spec.port"),
+        (with(json!({"port": "8443"})), "spec.port"),
+        (with(json!({"mode": "sidecar"})), "spec.mode"),
+        (with(json!({"cpuThreads": 65})), "spec.cpuThreads"),
+        (with(json!({"domain": "https://shop"})), "spec.domain"),
+        (with(json!({"tls": {"mode": "Secret"}})), "spec.tls"),
+        (with(json!({"tls": {"secretName": "mine"}})), "spec.tls"),
+        (with(json!({"auth": {"methods": []}})), "spec.auth.methods"),
+        (with(json!({"requestTimeout": "0s"})), "spec.requestTimeout"),
+        (with(json!({"responseTimeout": "1d"})), "spec.responseTimeout"),
+        (with(json!({"endpoints": [{"path": "/", "price": 0.5}]})), "spec.endpoints[0].price"),
+        (with(json!({"endpoints": [{"path": "/", "price": "-1"}]})), "spec.endpoints[0].price"),
+        (with(json!({"endpoints": [{"path": "/", "methods": ["get"]}]})), "spec.endpoints[0].methods"),
+        (with(json!({"billing": {"currency": "euro"}})), "spec.billing.currency"),
+        (alice(json!({"service": "other/shop"})), "spec.service"),
+        (alice(json!({"username": "a:b"})), "spec.username"),
+        (alice(json!({"username": "a\r\nX-Admin"})), "spec.username"),
+        (alice(json!({"credentials": []})), "spec.credentials"),
+        (alice(json!({"credentials": [{}]})), "spec.credentials[0]"),
+        (alice(json!({"credentials": [{"password": reference, "token": reference}]})), "spec.credentials[0]"),
+        (alice(json!({"credentials": [{"passwordHash": {}}]})), "spec.credentials[0].passwordHash"),
+        (alice(json!({"rateLimit": {"requests": 0, "per": "1s"}})), "spec.rateLimit.requests"),
+        (alice(json!({"quota": {"requests": 1, "per": "Week"}})), "spec.quota.per"),
+    ]
+}

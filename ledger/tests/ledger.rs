@@ -1,0 +1,290 @@
+//! One suite for both databases: PostgreSQL if `TALLYGATE_TEST_POSTGRES` holds a server's URL, else SQLite.
+
+#![expect(clippy::unwrap_used, reason = "a panic is a failed test")]
+
+use std::collections::BTreeMap;
+
+use jiff::{SignedDuration, Timestamp};
+use proptest::prelude::*;
+use sqlx::{AnyConnection, AssertSqlSafe, Connection};
+use tallygate_ledger::{Desk, Error, Gate, Ledger, Location};
+use tallygate_model::{
+    bill::{Bill, GateReason, Selection},
+    calendar::Day,
+    credential::Hidden,
+    limit::Used,
+    usage::{Counts, Instance, InstanceState, Key, Report, ServiceId},
+};
+use tempfile::TempDir;
+
+struct Database {
+    location: Location,
+    url: String,
+    _directory: TempDir,
+}
+
+impl Database {
+    async fn new() -> Self {
+        let directory = TempDir::with_prefix("a b?c%").unwrap();
+        let Ok(server) = std::env::var("TALLYGATE_TEST_POSTGRES") else { return Self::sqlite(directory) };
+        let name = format!("test_{}", uuid::Uuid::new_v4().simple());
+        execute(&format!("{server}/postgres"), &format!("CREATE DATABASE {name}")).await;
+        let url = format!("{server}/{name}");
+        Self { location: Location::Postgres(Hidden(url.clone())), url, _directory: directory }
+    }
+
+    fn sqlite(directory: TempDir) -> Self {
+        let file = directory.path().join("ledger");
+        let url = format!("sqlite:{}", file.to_str().unwrap().replace('%', "%25").replace('?', "%3F"));
+        Self { location: Location::Sqlite(file), url, _directory: directory }
+    }
+
+    fn open(&self) -> Ledger {
+        Ledger::new(&self.location).unwrap()
+    }
+}
+
+async fn execute(url: &str, sql: &str) {
+    sqlx::any::install_default_drivers();
+    let mut connection = AnyConnection::connect(url).await.unwrap();
+    sqlx::query(AssertSqlSafe(sql)).execute(&mut connection).await.unwrap();
+    connection.close().await.unwrap();
+}
+
+fn at(time: &str) -> Timestamp {
+    format!("{time}:00Z").parse().unwrap()
+}
+
+fn gate(service: &str, name: &str) -> Gate {
+    Gate { service: ServiceId::new("ns", service), holder: format!("{service}-{name}"), name: name.into() }
+}
+
+fn key(day: Day, user: &str, price: &str) -> Key {
+    Key {
+        day,
+        user: user.into(),
+        endpoint: "/".into(),
+        price: price.parse().unwrap(),
+        currency: "EUR".parse().unwrap(),
+    }
+}
+
+/// A report that alice has made `billed` requests on the day of `through`.
+fn report(started: &str, through: &str, state: InstanceState, billed: u64) -> Report {
+    let lines = vec![(key(Day::of(at(through)), "alice", "0.1"), Counts { billed, failures: 0, units: billed })];
+    Report {
+        instance: Instance { started: at(started), id: started.into() },
+        through: at(through),
+        state,
+        sole: false,
+        lines,
+    }
+}
+
+async fn bill(ledger: &Ledger, period: &str, now: &str) -> Bill {
+    ledger.bill(&Selection::all(period.parse().unwrap()), at(now)).await.unwrap()
+}
+
+fn names(gates: &[tallygate_model::bill::Gate]) -> Vec<(&str, GateReason)> {
+    gates.iter().map(|gate| (&*gate.gate, gate.reason)).collect()
+}
+
+#[test]
+fn repeated_late_and_reordered_reports_give_the_same_totals() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let database = runtime.block_on(Database::new());
+    let ledger = runtime.block_on(async { database.open() });
+    // Each request: its gate, the hours since the one before, its user, and whether it failed.
+    let requests = prop::collection::vec((0..3usize, 0..6i64, "[ab]", prop::bool::weighted(0.2)), 1..25);
+    let deliveries = prop::collection::vec(any::<prop::sample::Index>(), 50);
+    let config = ProptestConfig {
+        cases: 40,
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    };
+    proptest!(config, |(requests in requests, deliveries in deliveries, price_change in 0..25usize)| {
+        let service = uuid::Uuid::new_v4().to_string();
+        let started = at("2026-11-29T20:00");
+        let (mut now, mut counters, mut reports) = (started, [const { BTreeMap::<Key, Counts>::new() }; 3], Vec::new());
+        let mut expected = BTreeMap::<_, (u64, u64)>::new();
+        for (index, (gate, hours, user, failed)) in requests.into_iter().enumerate() {
+            now += SignedDuration::from_hours(hours);
+            let key = key(Day::of(now), &user, if index < price_change { "0.1" } else { "0.25" });
+            let totals = expected.entry((key.day.period(), user, key.price)).or_default();
+            *totals = (totals.0 + 1, totals.1 + u64::from(failed));
+            let counts = counters[gate].entry(key.clone()).or_default();
+            *counts = counts.plus(Counts { billed: (!failed).into(), failures: failed.into(), units: (!failed).into() });
+            let instance = Instance { started, id: "run".into() };
+            reports.push((gate, Report { instance, through: now, state: InstanceState::Open, sole: true, lines: vec![(key, *counts)] }));
+        }
+        let mut delivered = reports.clone();
+        delivered.extend(deliveries[..reports.len()].iter().map(|index| index.get(&reports).clone()));
+        (0..delivered.len()).for_each(|place| delivered.swap(place, deliveries[place].index(place + 1)));
+
+        let mut billed = BTreeMap::new();
+        runtime.block_on(async {
+            for together in delivered.chunks(4) {
+                let gates: Vec<_> = together.iter().map(|(index, _)| gate(&service, &index.to_string())).collect();
+                let writes = gates.iter().zip(together).map(|(gate, (_, report))| ledger.record(gate, std::slice::from_ref(report), now));
+                futures::future::try_join_all(writes).await.unwrap();
+            }
+            for period in ["2026-11", "2026-12"].map(|period| period.parse().unwrap()) {
+                for line in ledger.lines(&Selection { service: Some(service.clone()), ..Selection::all(period) }).await.unwrap() {
+                    assert_eq!(line.amount, line.unit_price.times(line.billed()));
+                    billed.insert((period, line.user, line.unit_price), (line.requests, line.failures));
+                }
+            }
+        });
+        prop_assert_eq!(billed, expected);
+    });
+}
+
+#[tokio::test]
+async fn a_period_is_final_once_every_gate_is_past_it_or_written_off() {
+    use InstanceState::{Closed, Open};
+    let database = Database::new().await;
+    let ledger = database.open();
+    let record = async |name, report: Report| {
+        ledger.record(&gate("shop", name), std::slice::from_ref(&report), report.through).await.unwrap()
+    };
+    record("closed", report("2026-11-01T00:00", "2026-11-02T00:00", Closed, 1)).await;
+    record("slow", report("2026-11-01T00:00", "2026-11-30T23:59", Open, 1)).await;
+    record("lost", report("2026-11-01T00:00", "2026-11-15T00:00", Open, 1)).await;
+    record("later", report("2026-12-01T00:00", "2026-12-01T00:01", Open, 1)).await;
+    assert!(!bill(&ledger, "2026-11", "2026-11-30T23:59").await.r#final);
+    assert!(bill(&ledger, "2026-10", "2026-11-30T23:59").await.r#final);
+
+    let november = async || bill(&ledger, "2026-11", "2026-12-01T00:05").await;
+    assert_eq!(
+        names(&november().await.pending),
+        [("lost", GateReason::NotReported), ("slow", GateReason::NotReported)]
+    );
+    record("slow", report("2026-11-01T00:00", "2026-12-01T00:00", Open, 0)).await;
+    assert!(!november().await.r#final);
+    ledger.write_off(&gate("shop", "lost"), at("2026-11-30T00:00")).await.unwrap();
+    let written_off = november().await;
+    assert_eq!((written_off.r#final, names(&written_off.written_off)), (true, vec![("lost", GateReason::Gone)]));
+    assert_eq!(written_off.written_off[0].last_report, at("2026-11-15T00:00"));
+    assert_eq!(bill(&ledger, "2026-12", "2026-12-01T00:05").await.written_off, []);
+
+    record("lost", report("2026-11-01T00:00", "2026-11-15T00:01", Closed, 5)).await;
+    let complete = november().await;
+    assert_eq!((complete.written_off, complete.lines[0].amount.to_string()), (vec![], "0.7".into()));
+}
+
+#[tokio::test]
+async fn a_gate_with_no_earlier_counts_writes_off_only_its_own_earlier_runs() {
+    let database = Database::new().await;
+    let ledger = database.open();
+    for (name, started, sole) in [("a", "01", false), ("b", "01", false), ("a", "03", false), ("a", "02", true)] {
+        let time = format!("2026-11-{started}T00:00");
+        ledger
+            .record(&gate("shop", name), &[Report { sole, ..report(&time, &time, InstanceState::Open, 1) }], at(&time))
+            .await
+            .unwrap();
+    }
+    let bill = bill(&ledger, "2026-11", "2026-12-01T00:00").await;
+    assert_eq!((names(&bill.written_off), bill.pending.len()), (vec![("a", GateReason::Gone)], 3));
+}
+
+#[tokio::test]
+async fn quotas_see_the_day_and_the_month_across_gates() {
+    let database = Database::new().await;
+    let ledger = database.open();
+    for (service, name, day, billed) in [
+        ("shop", "a", "10-31", 100),
+        ("shop", "a", "11-01", 10),
+        ("shop", "a", "11-02", 1),
+        ("shop", "b", "11-02", 2),
+        ("other", "a", "11-02", 50),
+    ] {
+        let report = report("2026-10-01T00:00", &format!("2026-{day}T12:00"), InstanceState::Open, billed);
+        ledger.record(&gate(service, name), &[report], Timestamp::now()).await.unwrap();
+    }
+    let spent =
+        async |since| ledger.spent(&ServiceId::new("ns", "shop"), "2026-11-02".parse().unwrap(), since).await.unwrap();
+    assert_eq!(spent(None).await.users, [("alice".into(), Used { day: 3, month: 13 })].into());
+    let unchanged = spent(Some(Timestamp::now() + SignedDuration::from_secs(1))).await;
+    assert_eq!((unchanged.complete, unchanged.users.len()), (false, 0));
+}
+
+#[tokio::test]
+async fn pages_and_backups_hold_every_line() {
+    let database = Database::new().await;
+    let ledger = database.open();
+    let mut report = report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Damaged, 1);
+    let users = ["a", "B", "_", "é", "a b", "'\"\\%", "ab"];
+    let counts = Counts { billed: 2, failures: 1, units: 1 << 51 };
+    report.lines = users
+        .iter()
+        .flat_map(|user| ["10", "9"].map(|price| (key(Day::of(report.through), user, price), counts)))
+        .collect();
+    ledger.record(&gate("shop", "a"), &[report], at("2026-11-03T00:00")).await.unwrap();
+    let whole = bill(&ledger, "2026-11", "2026-12-01T00:00").await;
+    assert_eq!((whole.lines.len(), names(&whole.written_off)), (14, vec![("a", GateReason::CountersDamaged)]));
+
+    let mut paged = Bill { lines: Vec::new(), ..whole.clone() };
+    for _ in 0..6 {
+        let page = ledger.page(&Selection::all(whole.period), Timestamp::now(), paged.lines.last(), 3).await.unwrap();
+        paged.lines.extend(page.lines);
+    }
+    paged.sort();
+    assert_eq!(paged, whole);
+
+    // Through SQLite and back, so that a run on PostgreSQL crosses both ways.
+    let mut source = ledger;
+    let targets = [Database::sqlite(TempDir::new().unwrap()), Database::new().await];
+    for target in targets.iter().map(Database::open) {
+        let mut backup = Vec::new();
+        source.backup(&mut backup).await.unwrap();
+        for _ in 0..2 {
+            target.restore(&*backup).await.unwrap();
+        }
+        assert_eq!(bill(&target, "2026-11", "2026-12-01T00:00").await, whole);
+        source = target;
+    }
+}
+
+#[tokio::test]
+async fn a_desk_holds_reports_while_the_database_fails() {
+    let database = Database::new().await;
+    let ledger = database.open();
+    ledger.check().await.unwrap();
+    let desk = Desk::new(ledger.clone(), gate("shop", "a"));
+    execute(&database.url, "ALTER TABLE spent RENAME TO hidden").await;
+    for billed in [7, 3] {
+        desk.submit(report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Closed, billed)).unwrap();
+        assert!(desk.settle().await.is_err());
+    }
+    execute(&database.url, "ALTER TABLE hidden RENAME TO spent").await;
+    assert_eq!(bill(&ledger, "2026-11", "2026-12-01T00:00").await.lines, []);
+    desk.settle().await.unwrap();
+    assert_eq!(bill(&ledger, "2026-11", "2026-12-01T00:00").await.lines[0].requests, 7);
+
+    let poison = report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Open, u64::MAX);
+    assert!(matches!(desk.submit(poison), Err(Error::Malformed)));
+}
+
+#[tokio::test]
+async fn a_ledger_from_a_newer_release_is_refused_untouched() {
+    let database = Database::new().await;
+    let ledger = database.open();
+    ledger.check().await.unwrap();
+    ledger.close().await;
+    let future = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
+                  SELECT 999, 'future', success, checksum, 0 FROM _sqlx_migrations WHERE version = 1";
+    execute(&database.url, future).await;
+    let bytes =
+        || if let Location::Sqlite(file) = &database.location { std::fs::read(file).unwrap() } else { Vec::new() };
+    let before = bytes();
+
+    let ledger = database.open();
+    let report = report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Open, 1);
+    let refused = ledger.record(&gate("shop", "a"), &[report], Timestamp::now()).await;
+    assert!(matches!(refused, Err(Error::Newer { found: 999, .. })), "{refused:?}");
+    ledger.close().await;
+    assert!(bytes() == before);
+    execute(&database.url, "DELETE FROM _sqlx_migrations WHERE version = 999").await;
+    assert_eq!(database.open().open_gates().await.unwrap(), []);
+}
