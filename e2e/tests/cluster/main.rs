@@ -1,1 +1,12 @@
-fn main() {}
+//! Tallygate on a real cluster. `make e2e` runs this on the node, where pods and Services can be reached.
+
+#![expect(clippy::unwrap_used, reason = "a panic is a failed test")]
+
+mod billing;
+mod chart;
+mod harness;
+mod monitoring;
+mod outages;
+mod pods;
+mod resources;
+mod storage;

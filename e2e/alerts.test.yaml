@@ -1,0 +1,39 @@
+rule_files: [../helm/alerts.yaml]
+tests:
+  - name: all is well, then nothing is
+    interval: 1m
+    input_series:
+      - {series: tallygate_ledger_up, values: 1x9 0x9}
+      - {series: tallygate_ledger_write_failures_total, values: 0x9 1+60x9}
+      - {series: 'tallygate_meter_unrecorded_seconds{auth_service="shop"}', values: 1x9 60+60x9}
+      - {series: 'tallygate_meter_durable{auth_service="shop"}', values: 1x9 0x9}
+      - {series: 'tallygate_meter_damaged_files{auth_service="shop"}', values: 0x9 1x9}
+      - {series: 'tallygate_period_written_off_gates{auth_service="shop"}', values: _x10 1x9}
+      - {series: 'tallygate_gate_connected{auth_service="shop"}', values: 1x9 0x9}
+      - {series: 'tallygate_invalid_units_total{auth_service="shop"}', values: 0x9 1x9}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 9m, exp_samples: []}
+      - expr: sum by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 18m
+        exp_samples:
+          - {labels: '{alertname="TallygateLedgerDown"}', value: 1}
+          - {labels: '{alertname="TallygateLedgerWritesFail"}', value: 1}
+          - {labels: '{alertname="TallygateUsageNotRecorded"}', value: 1}
+          - {labels: '{alertname="TallygateCountersNotDurable"}', value: 1}
+          - {labels: '{alertname="TallygateCountersDamaged"}', value: 1}
+          - {labels: '{alertname="TallygateGateWrittenOff"}', value: 1}
+          - {labels: '{alertname="TallygateGateDisconnected"}', value: 1}
+          - {labels: '{alertname="TallygateInvalidUnits"}', value: 1}
+  - name: a write-off alerts for an hour, and the next one again
+    interval: 1m
+    input_series:
+      - {series: tallygate_ledger_up, values: 1x200}
+      - {series: 'tallygate_period_written_off_gates{auth_service="shop"}', values: 1x99 2x99}
+    promql_expr_test:
+      - {expr: count(ALERTS), eval_time: 90m, exp_samples: []}
+      - {expr: count(ALERTS), eval_time: 110m, exp_samples: [{labels: "{}", value: 1}]}
+  - name: no operator at all
+    promql_expr_test:
+      - expr: sum by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="TallygateLedgerDown"}', value: 1}]

@@ -1,0 +1,179 @@
+//! From `kubectl apply` to Prometheus and the dashboards.
+
+use std::{collections::BTreeMap, fs};
+
+use serde_json::{Value, json};
+use tallygate_e2e::{
+    eventually,
+    manifests::{secret, user},
+    process::sh,
+};
+
+use crate::harness::{ALICE, ROOT, Space, app, guarded, items, operator, prometheus::Prometheus, shop, text};
+
+fn series<const N: usize>(samples: [(&str, f64); N]) -> BTreeMap<String, f64> {
+    samples.into_iter().map(|(labels, value)| (labels.to_owned(), value)).collect()
+}
+
+/// Two users, `curl` over TLS by the Service's name, and each user's count per endpoint.
+fn the_main_job(space: &Space, manifests: &[Value]) {
+    let prometheus = Prometheus::start(&space.name);
+    let users = [user("alice", "password", json!({})), user("bob", "token", json!({}))];
+    space.apply(&[&users[..], manifests, &[secret("alice", "wonderland"), secret("bob", "bob-token")]].concat());
+    space.kubectl("rollout status deployment/app --timeout=120s").ok();
+    space.await_gates(2);
+    space.await_ready("authservice/shop serviceuser/alice serviceuser/bob");
+
+    let certificate = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&certificate, space.certificate()).unwrap();
+    let (file, status) = (certificate.path().display(), space.get("authservice/shop")["status"].clone());
+    assert_eq!(status["certHash"], format!("sha3:{}", sh(&format!("openssl dgst -sha3-256 -r {file} | cut -c1-64"))));
+    assert_eq!(status["certSha256"], sh(&format!("openssl x509 -in {file} -outform DER | sha256sum | cut -c1-64")));
+    assert_eq!((&status["users"], &status["authMethods"]), (&json!(2), &json!(["Basic", "Bearer"])));
+
+    let curl = |login: &str, path: &str| {
+        let (url, address) = (text(&status["url"]), space.address());
+        sh(&format!(
+            "curl -sS --connect-to ::{address} --cacert {file} -o /dev/null -w '%{{http_code}}' {login} {url}{path}"
+        ))
+    };
+    assert_eq!([curl("", "/"), curl("-u alice:guess", "/")], ["401"; 2]);
+    for (login, path, times) in [
+        ("-u alice:wonderland", "/items/a", 7),
+        ("-u alice:wonderland", "/orders/1", 3),
+        ("--oauth2-bearer bob-token", "/items/b", 5),
+    ] {
+        (0..times).for_each(|_| assert_eq!(curl(login, path), "200"));
+    }
+    let expected = series([("/items/{id} alice", 7.0), ("/orders/{id} alice", 3.0), ("/items/{id} bob", 5.0)]);
+    let of_ledger = format!(r#"tallygate_usage_requests_total{{resource_namespace="{}"}}"#, space.name);
+    for metric in [r#"tallygate_requests_total{auth_service="shop", code="2xx"}"#, &of_ledger] {
+        eventually(expected.clone(), || prometheus.query(&format!("sum by (user, api_endpoint) ({metric})")));
+    }
+    assert_eq!(prometheus.query("sum(tallygate_refused_total)"), series([("", 2.0)]));
+    // No label of Tallygate's clashes with one that the scrape adds.
+    let clashes = ["namespace", "pod", "container", "endpoint", "job", "instance"]
+        .map(|label| format!(r#"{{exported_{label}!=""}}"#));
+    assert_eq!(prometheus.query(&clashes.join(" or ")), series([]));
+}
+
+#[test]
+fn prometheus_shows_each_users_counts_in_sidecar_mode() {
+    let service = shop(json!({"endpoints": [{"path": "/items/{id}"}]}));
+    the_main_job(&Space::new(), &[service, app("app", 2, "127.0.0.1", guarded())]);
+}
+
+#[test]
+fn prometheus_shows_each_users_counts_in_gateway_mode() {
+    let routes = json!([{"from": "/", "to": "http://app:8080"}]);
+    let service =
+        shop(json!({"mode": "Gateway", "replicas": 2, "routes": routes, "endpoints": [{"path": "/items/{id}"}]}));
+    let spec = json!({"selector": {"app": "app"}, "ports": [{"port": 8080}]});
+    let upstream = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "app"}, "spec": spec});
+    the_main_job(&Space::new(), &[upstream, app("app", 1, "0.0.0.0", json!({})), service]);
+}
+
+#[test]
+fn every_panel_shows_the_right_values() {
+    let space = Space::new();
+    let (prometheus, ns) = (Prometheus::start(&space.name), &space.name);
+    let billing = json!({"endpoints": [{"path": "/items/{id}", "price": "0.25"}], "billing": {"currency": "EUR", "defaultPrice": "1"}});
+    space.shop(1, billing, json!({"quota": {"requests": 10, "per": "Month"}}));
+    let mut client = space.client();
+    for target in ["/items/1", "/items/2", "/items/3", "/other", "/other?status=500"] {
+        client.get(target, ALICE);
+    }
+    client.get("/", "");
+
+    // Last month cannot be waited for, so it comes from a backup.
+    let [this, last] = ["", "-1 day"].map(|shift| sh(&format!(r#"date -u -d "$(date -u +%Y-%m-01) {shift}" +%Y-%m"#)));
+    let time = format!("{last}-02T00:00:00Z");
+    let key =
+        json!({"day": format!("{last}-02"), "user": "a\"b", "endpoint": "/old", "price": "0.5", "currency": "USD"});
+    let report = json!({
+        "instance": {"started": time, "id": "run"}, "through": time, "state": "WrittenOff", "sole": false,
+        "lines": [[key, {"billed": 9, "failures": 0, "units": 9}]],
+    });
+    let gate = json!({"service": {"namespace": ns, "name": "shop"}, "holder": ns, "name": "old"});
+    let entry = json!({"report": {"gate": gate, "report": report, "ended": time}});
+    operator::exec("ledger restore", &format!("{{\"tallygateBackup\":1}}\n{entry}\n{{\"end\":1}}\n")).ok();
+
+    let exact = BTreeMap::from([
+        ("This month: amount", series([("EUR", 1.75)])),
+        ("This month: billed requests", series([(&this, 4.0)])),
+        ("This month: state", series([(&this, 0.0)])),
+        ("This month: amount by user", series([(&format!("shop EUR {ns} alice"), 1.75)])),
+        ("This month: requests by user", series([(&format!("shop {ns} alice"), 4.0)])),
+        (
+            "This month: amount by endpoint",
+            series([(&format!("/items/{{id}} shop EUR {ns}"), 0.75), (&format!("/other shop EUR {ns}"), 1.0)]),
+        ),
+        (
+            "This month: requests by user and endpoint",
+            series([(&format!("/items/{{id}} shop {ns} alice"), 3.0), (&format!("/other shop {ns} alice"), 1.0)]),
+        ),
+        ("Last month: amount", series([("USD", 4.5)])),
+        ("Last month: billed requests", series([(&last, 9.0)])),
+        ("Last month: state", series([(&last, 1.0)])),
+        ("Last month: amount by user", series([(&format!("shop USD {ns} a\"b"), 4.5)])),
+        ("Last month: requests by user", series([(&format!("shop {ns} a\"b"), 9.0)])),
+        ("Last month: amount by endpoint", series([(&format!("/old shop USD {ns}"), 4.5)])),
+        ("Last month: requests by user and endpoint", series([(&format!("/old shop {ns} a\"b"), 9.0)])),
+        ("Quota used", series([(&format!("shop Month {ns} alice"), 0.4)])),
+        ("Gates written off", series([("", 1.0)])),
+        ("Gates ready", series([("", 1.0)])),
+        ("Gates cut off", series([("", 0.0)])),
+        ("Gates counting in memory only", series([("", 0.0)])),
+        ("Ledger", series([("", 1.0)])),
+        ("Slow password checks", series([("shop", 0.0)])),
+    ]);
+    // Rates and times have no exact value: these are their series, each above zero and below a bound.
+    let positive = BTreeMap::from([
+        ("Requests by status", (vec!["5xx"], 1000.0)),
+        ("Errors answered by the gate", (vec!["MissingCredentials"], 1000.0)),
+        ("Busiest users", (vec!["shop alice"], 1000.0)),
+        ("Time to the response's head, 99th percentile", (vec!["shop"], 60.0)),
+        ("Age of unconfirmed counts", (vec!["shop"], 60.0)),
+    ]);
+
+    let dashboards = operator::get("configmap/tallygate-dashboards");
+    assert_eq!(dashboards["metadata"]["labels"]["grafana_dashboard"], "1");
+    let dashboards = dashboards["data"]
+        .as_object()
+        .unwrap()
+        .values()
+        .map(|json| serde_json::from_str::<Value>(&text(json)).unwrap());
+    let panels: Vec<_> = dashboards.flat_map(|dashboard| items(&dashboard["panels"])).collect();
+    assert_eq!(panels.len(), exact.len() + positive.len());
+    for panel in panels {
+        assert_eq!(panel["datasource"]["uid"], "${datasource}");
+        let variables = [("$namespace", &**ns), ("$service", ".*"), ("$user", ".*"), ("$__rate_interval", "5m")];
+        let query = variables
+            .iter()
+            .fold(text(&panel["targets"][0]["expr"]), |query, (name, value)| query.replace(name, value));
+        let title = text(&panel["title"]);
+        match positive.get(&*title) {
+            None => eventually((&title, exact[&*title].clone()), || (&title, prometheus.query(&query))),
+            Some((labels, bound)) => eventually((&title, labels.join(",")), || {
+                // Neither of these is billed.
+                let mut client = space.client();
+                client.get("/other?status=500", ALICE);
+                client.get("/", "");
+                let in_range = prometheus.query(&query).into_iter().filter(|(_, value)| *value > 0.0 && value < bound);
+                (
+                    &title,
+                    in_range.map(|(labels, _)| labels).filter(|labels| labels != "2xx").collect::<Vec<_>>().join(","),
+                )
+            }),
+        }
+    }
+}
+
+#[test]
+fn the_alerts_fire_when_they_should() {
+    sh(&format!("cd {ROOT}; promtool check rules helm/alerts.yaml && promtool test rules e2e/alerts.test.yaml"));
+    let rendered = operator::render(&["monitoring.alerts.enabled=true"]);
+    let rules: Value =
+        serde_saphyr::from_str(&fs::read_to_string(format!("{ROOT}/helm/alerts.yaml")).unwrap()).unwrap();
+    assert_eq!(rendered.iter().find(|object| object["kind"] == "PrometheusRule").unwrap()["spec"], rules);
+}
