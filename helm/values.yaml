@@ -38,6 +38,18 @@ gate:
   # container that has no preStop hook of its own. 0 turns it off.
   stopDelaySeconds: 5
 
+jobs:
+  # The user of a job that names none. Set it to null on OpenShift, which assigns one.
+  runAsUser: 65534
+  # The most output of one job, streams and files together.
+  outputLimitBytes: 67108864
+  # How long output stays in the ledger.
+  keepOutput: 720h
+  # How long the ShellJob of a finished order stays. Other ShellJobs stay until you delete them.
+  keepOrders: 24h
+  # How long a finished Job and its pod stay.
+  keepPods: 1m
+
 ledger:
   sqlite:
     # The claim survives `helm uninstall`, and a new installation takes it up again.

@@ -110,6 +110,28 @@ spec:
                 description: Log a line for each request, with its path but not its
                   query.
                 type: boolean
+              acl:
+                description: Which addresses may connect.
+                properties:
+                  allow:
+                    description: Addresses and ranges that pass. If this is absent,
+                      all do that are not denied; if it is empty, none.
+                    items:
+                      type: string
+                    type: array
+                  deny:
+                    description: Addresses and ranges that are refused, whatever `allow`
+                      says.
+                    items:
+                      type: string
+                    type: array
+                  trustedProxies:
+                    description: Proxies whose `X-Forwarded-For`, `-Host`, `-Proto`
+                      and `-Prefix` are believed.
+                    items:
+                      type: string
+                    type: array
+                type: object
               auth:
                 default:
                   methods:
@@ -164,6 +186,12 @@ spec:
                 items:
                   description: A line on the bill.
                   properties:
+                    command:
+                      description: Match only this command, at an `exec` route's path
+                        `execute`.
+                      maxLength: 128
+                      minLength: 1
+                      type: string
                     methods:
                       description: The HTTP methods that match. All do if this is
                         absent.
@@ -175,7 +203,7 @@ spec:
                       type: array
                     name:
                       description: The name in metrics and on the bill. Defaults to
-                        `path`.
+                        `path`, followed by `command`.
                       maxLength: 256
                       minLength: 1
                       type: string
@@ -268,6 +296,41 @@ spec:
                 items:
                   description: A path prefix and the one backend that serves it.
                   properties:
+                    exec:
+                      description: An API here that takes orders for commands, and
+                        runs each as a ShellJob.
+                      properties:
+                        commandPath:
+                          description: Directories in which to look for commands,
+                            separated by colons. Defaults to the image's `PATH`.
+                          type: string
+                        concurrency:
+                          default: 1
+                          description: How many orders run at once.
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                        dryRun:
+                          default: false
+                          description: Check and queue orders, but run nothing.
+                          type: boolean
+                        forbiddenChars:
+                          description: Characters that no argument may hold, as one
+                            string or a list of them. Defaults to "';\|&(){}$` .
+                          x-kubernetes-preserve-unknown-fields: true
+                        image:
+                          description: The image that orders run in. A cluster needs
+                            it, and a single machine ignores it.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        maxWaiting:
+                          default: 1000
+                          description: How many orders may wait.
+                          maximum: 65535
+                          minimum: 0
+                          type: integer
+                      type: object
                     from:
                       description: The public path prefix, such as `/api`.
                       maxLength: 256
@@ -291,8 +354,9 @@ spec:
                   - from
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of to and usage
-                    rule: has(self.to) != has(self.usage)
+                  - message: set exactly one of to, exec and usage
+                    rule: '[has(self.to), has(self.exec), has(self.usage)].exists_one(set,
+                      set)'
                   - message: only a route with to can be public
                     rule: '!self.public || has(self.to)'
                 maxItems: 256
@@ -439,6 +503,57 @@ kind: CustomResourceDefinition
 metadata:
   annotations:
     helm.sh/resource-policy: keep
+  name: ledgerqueries.ledger.tallygate.dev
+spec:
+  group: ledger.tallygate.dev
+  names:
+    kind: LedgerQuery
+    plural: ledgerqueries
+    singular: ledgerquery
+  scope: Cluster
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A short-lived request for a bill or a job's output, made by the
+          command `tallygate`.
+        properties:
+          spec:
+            description: The question, and in a dry run's response its answer.
+            properties:
+              cursor:
+                description: Where the page starts.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              grant:
+                description: 'In a dry run: the name of a stored query with the same
+                  subject.'
+                type: string
+              page:
+                description: Set by the operator.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              subject:
+                description: What to read.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+            required:
+            - subject
+            type: object
+        required:
+        - spec
+        title: LedgerQuery
+        type: object
+    served: true
+    storage: true
+
+---
+# Source: tallygate/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
   name: serviceusers.tallygate.dev
 spec:
   group: tallygate.dev
@@ -483,6 +598,52 @@ spec:
             description: Who the user is, how they prove it and how much they may
               use.
             properties:
+              acl:
+                description: The addresses that this user may come from, within those
+                  that the service admits.
+                properties:
+                  allow:
+                    description: Addresses and ranges that pass. If this is absent,
+                      all do that are not denied; if it is empty, none.
+                    items:
+                      type: string
+                    type: array
+                  deny:
+                    description: Addresses and ranges that are refused, whatever `allow`
+                      says.
+                    items:
+                      type: string
+                    type: array
+                type: object
+              commands:
+                description: What the user may run, at `exec` routes and in ShellJobs.
+                  If this is absent, nothing.
+                properties:
+                  admin:
+                    default: false
+                    description: May see and signal other users' orders, and reload
+                      the files of `tallygate run --pin`.
+                    type: boolean
+                  allow:
+                    description: 'A command must match one of these. Anchor them:
+                      `^ls( |$)`.'
+                    items:
+                      type: string
+                    maxItems: 256
+                    type: array
+                  deny:
+                    description: Regular expressions, searched for in `command argument...`.
+                      A match refuses, whatever `allow` says.
+                    items:
+                      type: string
+                    maxItems: 256
+                    type: array
+                  runAs:
+                    description: The Unix user, or user:group, that commands run as.
+                      On a cluster they are numbers, `root` or `nobody`.
+                    pattern: ^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$
+                    type: string
+                type: object
               credentials:
                 description: Any one admits the user, so the old and the new can overlap
                   in a rotation.
@@ -778,63 +939,440 @@ kind: CustomResourceDefinition
 metadata:
   annotations:
     helm.sh/resource-policy: keep
-  name: usagereviews.billing.tallygate.dev
+  name: shelljobs.tallygate.dev
 spec:
-  group: billing.tallygate.dev
+  group: tallygate.dev
   names:
-    kind: UsageReview
-    plural: usagereviews
-    singular: usagereview
-  scope: Cluster
+    categories:
+    - tallygate
+    kind: ShellJob
+    plural: shelljobs
+    singular: shelljob
+  scope: Namespaced
   versions:
-  - name: v1alpha1
+  - additionalPrinterColumns:
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.exitCode
+      name: Exit
+      type: integer
+    - jsonPath: .spec.queue
+      name: Queue
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A short-lived request for the bill, made by `tallygate usage`.
+        description: A command that runs once, and the record of its result.
         properties:
           spec:
-            description: The question, and in a dry run's response its answer.
+            description: What to run, once. It cannot be changed.
             properties:
-              after:
-                description: The last line of the page before.
+              arguments:
+                description: For the command or script, exactly as written.
+                items:
+                  type: string
+                type: array
+              boefje:
+                description: Run the image as an OpenKAT boefje, which fetches its
+                  input and posts its output.
+                properties:
+                  arguments:
+                    description: Such as `input` and `oci_arguments`.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  command:
+                    description: What to run in place of the image's entrypoint; the
+                      input's URL is added. A single machine needs it.
+                    items:
+                      type: string
+                    type: array
+                  environment:
+                    additionalProperties:
+                      type: string
+                    description: The settings. Give secret ones through the job's
+                      `env`.
+                    type: object
+                  id:
+                    description: The boefje's id, by which an image picks the code
+                      to run.
+                    maxLength: 128
+                    minLength: 1
+                    type: string
+                  inputOoi:
+                    description: The primary key of the object to work on. Defaults
+                      to each input's `primary_key`.
+                    type: string
+                  organization:
+                    description: The organisation's code. Defaults to the namespace.
+                    type: string
+                  settingsSchema:
+                    description: A JSON Schema that the settings must meet before
+                      a container starts.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  version:
+                    description: The boefje's version.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                required:
+                - id
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-              bill:
-                description: 'Set by the operator: one page of the bill.'
-                type: object
-                x-kubernetes-preserve-unknown-fields: true
-              grant:
-                description: 'In a dry run: the name of a stored review with the same
-                  selection.'
+              capabilities:
+                description: Linux capabilities to add, such as NET_RAW, if the namespace's
+                  Pod Security level allows them.
+                items:
+                  type: string
+                type: array
+              command:
+                description: A program's name or path. No shell is involved.
+                maxLength: 4096
+                minLength: 1
                 type: string
-              selection:
-                description: The `period`, and optionally a `namespace`, a `service`
-                  and a `user`.
+              commandPath:
+                description: Directories in which to look for `command`, separated
+                  by colons. Defaults to the image's `PATH`.
+                type: string
+              dryRun:
+                default: false
+                description: Make all checks and wait in the queue, but run nothing.
+                type: boolean
+              env:
+                description: Environment variables, as in a container.
+                items:
+                  properties:
+                    name:
+                      description: The variable's name.
+                      type: string
+                    value:
+                      description: Its value.
+                      type: string
+                    valueFrom:
+                      description: Where its value comes from, as in a container.
+                        A single machine knows only `secretKeyRef`.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                  required:
+                  - name
+                  type: object
+                type: array
+              envFrom:
+                description: Secrets and ConfigMaps whose keys become variables, as
+                  in a container.
+                items:
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                type: array
+              image:
+                description: The container image. It needs a shell only for a `script`.
+                  A single machine ignores it.
+                maxLength: 1024
+                minLength: 1
+                type: string
+              input:
+                description: Any JSON. It is the file `$TALLYGATE_INPUT`, or a boefje's
+                  `arguments.input`.
+                x-kubernetes-preserve-unknown-fields: true
+              inputs:
+                description: 'A batch, in place of `input`: the program runs once
+                  for each, in one pod.'
+                items:
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 100
+                type: array
+              labels:
+                additionalProperties:
+                  type: string
+                description: Labels for the Job and its pod, such as a Kueue queue's
+                  name.
+                type: object
+              placement:
+                description: Where the pod may run.
+                properties:
+                  affinity:
+                    description: As in a pod.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: As in a pod.
+                    type: object
+                  priorityClassName:
+                    description: As in a pod.
+                    type: string
+                  runtimeClassName:
+                    description: As in a pod.
+                    type: string
+                  tolerations:
+                    description: As in a pod.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
+              queue:
+                description: Jobs of a namespace that name the same queue run one
+                  at a time, in order of arrival.
+                maxLength: 253
+                minLength: 1
+                type: string
+              resources:
+                description: The container's `requests` and `limits`.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              retries:
+                default: 0
+                description: How many times to try again after a failure. A job that
+                  was killed is not tried again.
+                maximum: 100
+                minimum: 0
+                type: integer
+              runAs:
+                description: The Unix user, or user:group. On a cluster they are numbers,
+                  `root` or `nobody`.
+                pattern: ^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$
+                type: string
+              script:
+                description: A script for `/bin/sh`, or for the interpreter that its
+                  `#!` line names.
+                type: string
+              serviceAccountName:
+                description: The pod's service account. Its API token is mounted only
+                  if this is set.
+                type: string
+              startTimeout:
+                default: 5m
+                description: How long scheduling and pulling the image may take, and
+                  how long to wait for `user` to exist.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              timeout:
+                default: 1h
+                description: How long the program may run, for all inputs together.
+                  Then it is killed.
+                maxLength: 28
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+              user:
+                description: A ServiceUser in this namespace. Its command rules, `runAs`
+                  and quota apply, and the run is on its bill.
+                maxLength: 253
+                minLength: 1
+                type: string
+              volumes:
+                description: Volumes as in a pod, each with the `mountPath` at which
+                  to mount it, and optionally `readOnly` and `subPath`.
+                items:
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                type: array
+            type: object
+            x-kubernetes-validations:
+            - message: is immutable; to run the job again, delete it or give it a
+                new name
+              rule: self == oldSelf
+            - message: set exactly one of command, script and boefje
+              rule: '[has(self.command), has(self.script), has(self.boefje)].exists_one(set,
+                set)'
+            - message: a boefje takes its arguments in boefje.arguments
+              rule: '!has(self.arguments) || !has(self.boefje)'
+            - message: with user, the ServiceUser's commands.runAs applies; remove
+                runAs
+              rule: '!has(self.runAs) || !has(self.user)'
+          status:
+            default:
+              observedGeneration: -1
+            description: How far the job has come. Once the phase is Succeeded or
+              Failed, nothing here changes.
+            properties:
+              attempt:
+                description: The number of the current or last attempt, from 1.
+                maximum: 65535
+                minimum: 0
+                type: integer
+              conditions:
+                description: '`Reconciling` until the end; then `Ready` and `Complete`,
+                  or `Stalled` and `Failed`.'
+                items:
+                  description: One aspect of a resource's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the fix, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the resource that this describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as a stable CamelCase word.
+                      type: string
+                    status:
+                      description: '`True`, `False` or `Unknown`.'
+                      type: string
+                    type:
+                      description: The aspect, such as `Ready`.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              cut:
+                description: Whether the output was over the limit, so that even the
+                  ledger lacks some.
+                type: boolean
+              exitCode:
+                description: The program's exit code, or 128 plus the signal that
+                  ended it. For a batch, that of the first failure.
+                format: int32
+                type: integer
+              files:
+                description: The files that the job left or posted. `tallygate job
+                  files` fetches them.
+                items:
+                  properties:
+                    name:
+                      description: Its path. In a batch, that starts with the input's
+                        position, from 0.
+                      type: string
+                    size:
+                      description: Its length in bytes.
+                      format: int64
+                      type: integer
+                    tags:
+                      description: What a boefje tagged it with, such as a MIME type.
+                      items:
+                        type: string
+                      type: array
+                  required:
+                  - name
+                  - size
+                  type: object
+                type: array
+              finishedAt:
+                description: When the job ended.
+                format: date-time
+                type: string
+              launchedAt:
+                description: When that attempt was launched.
+                format: date-time
+                type: string
+              observedGeneration:
+                description: The generation that this status describes, or -1 before
+                  the operator has seen the resource.
+                format: int64
+                type: integer
+              phase:
+                description: Queued, Starting, Running, Succeeded or Failed.
+                enum:
+                - Queued
+                - Starting
+                - Running
+                - Succeeded
+                - Failed
+                - null
+                type: string
+              reason:
+                description: Why it is in this phase, as a CamelCase word. The condition
+                  `Ready` has a message.
+                type: string
+              results:
+                description: 'For a batch, how each input fared: `Succeeded`, `Failed`
+                  or `Skipped`.'
+                items:
+                  type: string
+                type: array
+              sequence:
+                description: Orders jobs that were created in the same second.
+                format: int64
+                type: integer
+              signal:
+                description: The number of the signal that ended the program.
+                format: int32
+                type: integer
+              startedAt:
+                description: When its program started.
+                format: date-time
+                type: string
+              stderr:
+                description: The last 4 KiB of standard error, as text.
+                type: string
+              stderrBytes:
+                description: The whole length of standard error.
+                format: int64
+                type: integer
+              stdout:
+                description: The last 4 KiB of standard output, as text. `tallygate
+                  job logs` gives all its bytes.
+                type: string
+              stdoutBytes:
+                description: The whole length of standard output.
+                format: int64
+                type: integer
+              truncated:
+                description: Whether `stdout` or `stderr` here is only the end of
+                  its stream.
+                type: boolean
             required:
-            - selection
+            - observedGeneration
             type: object
         required:
         - spec
-        title: UsageReview
+        title: ShellJob
         type: object
+        x-kubernetes-validations:
+        - message: spec.image is required on a cluster
+          rule: has(self.spec.image)
     served: true
     storage: true
+    subresources:
+      status: {}
 
 ---
 # Source: tallygate/templates/rbac-users.yaml
-# Anyone may ask for a bill. The webhook answers only those who may list the namespace's ServiceUsers.
+# Anyone may ask for a bill or a job's output. The webhook answers only those whose other rights allow it.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: tallygate-usage
+  name: tallygate-query
   labels:
     app.kubernetes.io/name: tallygate
     app.kubernetes.io/instance: tallygate
     app.kubernetes.io/version: "0.1.0"
 rules:
-  - {apiGroups: [billing.tallygate.dev], resources: [usagereviews], verbs: [create]}
+  - {apiGroups: [ledger.tallygate.dev], resources: [ledgerqueries], verbs: [create]}
 
 ---
 # Source: tallygate/templates/rbac-users.yaml
@@ -850,7 +1388,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [tallygate.dev]
-    resources: [authservices, serviceusers]
+    resources: [authservices, serviceusers, shelljobs]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 
 ---
@@ -866,11 +1404,16 @@ metadata:
 rules:
   - {apiGroups: [tallygate.dev], resources: [authservices], verbs: [get, list, watch]}
   - {apiGroups: [tallygate.dev], resources: [serviceusers], verbs: [list, watch]}
-  - {apiGroups: [tallygate.dev], resources: [authservices/status, serviceusers/status], verbs: [patch]}
-  - {apiGroups: [billing.tallygate.dev], resources: [usagereviews], verbs: [get, list, delete]}
+  - {apiGroups: [tallygate.dev], resources: [authservices/status, serviceusers/status, shelljobs/status], verbs: [patch]}
+  - {apiGroups: [ledger.tallygate.dev], resources: [ledgerqueries], verbs: [get, list, delete]}
   # Credentials and certificates. Only the metadata of other Secrets is read, which RBAC cannot express.
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
+  # Orders are ShellJobs, and each attempt is a Job. A boefje's log is its pod's, and why a Job has no pod is an Event.
+  - {apiGroups: [tallygate.dev], resources: [shelljobs], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, delete]}
+  - {apiGroups: [""], resources: [pods/log], verbs: [get]}
+  - {apiGroups: [""], resources: [events], verbs: [list]}
   # The objects named <service>-gate. To adopt one takes the right to delete it.
   - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [apps], resources: [deployments], verbs: [get, list, watch, create, patch, delete]}
@@ -889,12 +1432,12 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
-  name: tallygate-usage
+  name: tallygate-query
   labels:
     app.kubernetes.io/name: tallygate
     app.kubernetes.io/instance: tallygate
     app.kubernetes.io/version: "0.1.0"
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: tallygate-usage}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: tallygate-query}
 subjects:
   - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
 
@@ -976,6 +1519,11 @@ spec:
             - {name: TALLYGATE_POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: TALLYGATE_LOG, value: "info"}
             - {name: TALLYGATE_USAGE_INTERVAL, value: "30"}
+            - {name: TALLYGATE_JOB_USER, value: "65534"}
+            - {name: TALLYGATE_OUTPUT_LIMIT, value: "67108864"}
+            - {name: TALLYGATE_KEEP_OUTPUT, value: "720h"}
+            - {name: TALLYGATE_KEEP_ORDERS, value: "24h"}
+            - {name: TALLYGATE_KEEP_PODS, value: "1m"}
             - name: TALLYGATE_GATE
               value: "{\"image\":\"tallygate:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"imagePullSecrets\":[],\"log\":\"info\",\"resources\":{\"limits\":{\"memory\":\"512Mi\"},\"requests\":{\"cpu\":\"10m\",\"memory\":\"16Mi\"}},\"stopDelaySeconds\":5}"
             - {name: TALLYGATE_STATE, value: /var/lib/tallygate}
@@ -1037,13 +1585,12 @@ webhooks:
     reinvocationPolicy: IfNeeded
     sideEffects: None
     admissionReviewVersions: [v1]
-  - name: usage.tallygate.dev
+  - name: ledger.tallygate.dev
     clientConfig:
-      service: {"name":"tallygate","namespace":"tallygate-system","path":"/usage"}
+      service: {"name":"tallygate","namespace":"tallygate-system","path":"/ledger"}
     rules:
-      - {apiGroups: [billing.tallygate.dev], apiVersions: ["*"], resources: [usagereviews], operations: [CREATE, UPDATE]}
+      - {apiGroups: [ledger.tallygate.dev], apiVersions: ["*"], resources: [ledgerqueries], operations: [CREATE, UPDATE]}
     failurePolicy: Fail
     timeoutSeconds: 30
-    # Reading the last page deletes the grant, whose only purpose was that reading.
-    sideEffects: NoneOnDryRun
+    sideEffects: None
     admissionReviewVersions: [v1]

@@ -44,9 +44,14 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         bail!("found {}", counted(errors.len(), "mistake"));
     }
     let count = |kind| resources().filter(|resource| resource.id.kind == kind).count();
-    let (services, users) = (count(Kind::AuthService), count(Kind::ServiceUser));
-    ensure!(services + users > 0, "found no AuthService and no ServiceUser; to read subdirectories, add -R");
-    Ok(writeln!(io::stdout(), "{} and {} are valid.", counted(services, "AuthService"), counted(users, "ServiceUser"))?)
+    let counts = [Kind::AuthService, Kind::ServiceUser, Kind::ShellJob].map(|kind| (count(kind), kind));
+    let found: Vec<_> = counts
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, kind)| counted(*count, &format!("{kind:?}")))
+        .collect();
+    ensure!(!found.is_empty(), "found no AuthService, ServiceUser or ShellJob; to read subdirectories, add -R");
+    Ok(writeln!(io::stdout(), "Valid: {}.", found.join(", "))?)
 }
 
 fn counted(count: usize, noun: &str) -> String {

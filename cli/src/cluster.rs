@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use kube::{
     Client, Config,
     config::{KubeConfigOptions, Kubeconfig},
@@ -10,16 +10,15 @@ use kube::{
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Cluster")]
-#[group(id = "cluster", conflicts_with = "state")]
 pub(crate) struct ClusterOptions {
     /// The kubeconfig context to use
-    #[arg(long)]
+    #[arg(global = true, long)]
     context: Option<String>,
     /// The kubeconfig file to use
-    #[arg(long, value_name = "FILE")]
+    #[arg(global = true, long, value_name = "FILE")]
     kubeconfig: Option<PathBuf>,
     /// The user to impersonate
-    #[arg(long = "as", value_name = "USER")]
+    #[arg(global = true, long = "as", value_name = "USER")]
     impersonate: Option<String>,
 }
 
@@ -38,5 +37,16 @@ impl ClusterOptions {
             config.auth_info.impersonate = self.impersonate.clone();
         }
         Ok(Client::try_from(config)?)
+    }
+}
+
+/// An API error, in terms of what the user asked for.
+pub(crate) fn explain(error: kube::Error) -> anyhow::Error {
+    let kube::Error::Api(status) = error else { return anyhow!(error).context("cannot reach the cluster") };
+    match status.message.split_once("denied the request: ") {
+        Some((_, reason)) => anyhow!("{reason}"),
+        None if status.code == 404 => anyhow!("Tallygate is not installed in this cluster"),
+        None if status.code == 500 => anyhow!("the operator does not answer: {}", status.message),
+        None => anyhow!("{}", status.message),
     }
 }

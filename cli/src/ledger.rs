@@ -35,7 +35,7 @@ enum Command {
 pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let root = || options.state.as_deref().context("name the ledger with --state DIR");
     let postgres = options.ledger.location();
-    let (done, reports) = match options.command {
+    let (done, entries) = match options.command {
         Command::Backup => {
             let ledger = Ledger::new(&postgres.map_or_else(|| state::existing_ledger(root()?), Ok)?)?;
             recover(options.state.as_deref(), &ledger).await?;
@@ -44,9 +44,9 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         Command::Restore => {
             let location: Location = postgres.map_or_else(|| anyhow::Ok(State::create(root()?)?.ledger()), Ok)?;
             let ledger = Ledger::new(&location)?;
-            let reports = ledger.restore(io::stdin().lock()).await?;
+            let entries = ledger.restore(io::stdin().lock()).await?;
             ledger.close().await;
-            ("Restored", reports)
+            ("Restored", entries)
         }
         Command::Copy => {
             let to = Ledger::new(&postgres.context("name the PostgreSQL database in TALLYGATE_LEDGER_URL")?)?;
@@ -58,7 +58,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
             ("Copied", to.restore(BufReader::new(file)).await?)
         }
     };
-    eprintln!("{done} {reports} reports.");
+    eprintln!("{done} {entries} entries.");
     Ok(())
 }
 

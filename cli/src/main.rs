@@ -2,11 +2,17 @@
 
 mod check;
 mod cluster;
+mod host;
+mod import;
+mod job;
 mod ledger;
 mod manifest;
+mod print;
 mod project;
+mod query;
 mod run;
 mod state;
+mod store;
 mod usage;
 
 use std::{io, process::ExitCode};
@@ -35,6 +41,13 @@ enum Command {
     Check(check::Options),
     /// Show the bill
     Usage(usage::Options),
+    /// Run ShellJobs, and read their results
+    Job(job::Options),
+    /// Print the resources that equal another tool's configuration
+    Import(import::Options),
+    /// The job wrapper, which `tallygate run` starts
+    #[command(hide = true)]
+    Wrap { work: std::path::PathBuf },
     /// Back up, restore or move the ledger
     Ledger(ledger::Options),
 }
@@ -43,14 +56,8 @@ enum Command {
 async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logs.install(Format::Text);
-    let result = match arguments.command {
-        Command::Run(options) => run::run(options).await,
-        Command::Check(options) => check::run(&options),
-        Command::Usage(options) => usage::run(options).await,
-        Command::Ledger(options) => ledger::run(options).await,
-    };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
+    match dispatch(arguments.command).await {
+        Ok(code) => code,
         // The reader, such as `head`, has all it wants.
         Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => ExitCode::SUCCESS,
         Err(error) => {
@@ -58,4 +65,17 @@ async fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Run(options) => run::run(options).await?,
+        Command::Check(options) => check::run(&options)?,
+        Command::Usage(options) => usage::run(options).await?,
+        Command::Import(options) => import::run(options).await?,
+        Command::Ledger(options) => ledger::run(options).await?,
+        Command::Job(options) => return job::run(options).await,
+        Command::Wrap { work } => return tallygate_shell::job::on_machine(&work).await,
+    }
+    Ok(ExitCode::SUCCESS)
 }

@@ -8,8 +8,8 @@ use std::{fmt, path::Path, sync::Arc};
 
 use serde_json::Value;
 use tallygate_crds::{
-    API_VERSION, AuthServiceSpec, Problem, ServiceUserSpec,
-    compile::{SecretData, validate_service, validate_user},
+    API_VERSION, AuthServiceSpec, Problem, ServiceUserSpec, ShellJobSpec,
+    compile::{SecretData, plan, validate_service, validate_user},
     problem::{decode, is_dns_name},
 };
 
@@ -52,12 +52,14 @@ pub(crate) struct ResourceId {
 pub(crate) enum Kind {
     AuthService,
     ServiceUser,
+    ShellJob,
     Secret,
 }
 
 pub(crate) enum Body {
     Service(Box<AuthServiceSpec>),
     User(Box<ServiceUserSpec>),
+    Job(Box<ShellJobSpec>),
     Secret(SecretData),
 }
 
@@ -78,11 +80,10 @@ pub(crate) struct Manifest {
 
 impl Manifest {
     pub(crate) fn read(file: &Path) -> Self {
-        let file: Arc<Path> = file.into();
-        let mut manifest = Self::default();
-        match source::read(&file).map_err(|error| (None, error.to_string())).and_then(|text| yaml::parse(&text)) {
+        let (file, mut manifest) = (file.into(), Self::default());
+        match parse(&file) {
             Ok(documents) => documents.into_iter().for_each(|document| manifest.add(&file, document)),
-            Err((line, message)) => manifest.errors.push(Diagnostic { file, line, message }),
+            Err(error) => manifest.errors.push(error),
         }
         manifest
     }
@@ -123,6 +124,20 @@ impl fmt::Display for Diagnostic {
     }
 }
 
+fn parse(file: &Arc<Path>) -> Result<Vec<Document>, Diagnostic> {
+    let documents = source::read(file).map_err(|error| (None, error.to_string())).and_then(|text| yaml::parse(&text));
+    documents.map_err(|(line, message)| Diagnostic { file: file.clone(), line, message })
+}
+
+/// The documents of any YAML or JSON file, read as manifests are.
+pub(crate) fn documents(file: &Path) -> Result<Vec<Value>, Diagnostic> {
+    Ok(parse(&file.into())?.into_iter().map(|document| document.value).collect())
+}
+
+pub(crate) fn validate(resource: &Value) -> Result<(), Problem> {
+    decode_resource(resource).map(drop)
+}
+
 /// Absent for a document of some other kind.
 fn decode_resource(document: &Value) -> Result<Option<(ResourceId, Body)>, Problem> {
     let Some(kind) = kind(document)? else { return Ok(None) };
@@ -149,6 +164,7 @@ fn decode_resource(document: &Value) -> Result<Option<(ResourceId, Body)>, Probl
             validate_user(&spec)?;
             Body::User(Box::new(spec))
         }
+        Kind::ShellJob => Body::Job(Box::new(plan(decode("spec", spec()?)?)?.spec)),
         Kind::Secret => Body::Secret(secret::data(document)?),
     };
     Ok(Some((id, body)))
@@ -161,13 +177,14 @@ fn kind(document: &Value) -> Result<Option<Kind>, Problem> {
     match document["kind"].as_str() {
         Some("AuthService") if version == API_VERSION => Ok(Some(Kind::AuthService)),
         Some("ServiceUser") if version == API_VERSION => Ok(Some(Kind::ServiceUser)),
+        Some("ShellJob") if version == API_VERSION => Ok(Some(Kind::ShellJob)),
         Some("Secret") if version == "v1" => Ok(Some(Kind::Secret)),
         Some("Secret") if !version.contains('.') => Err(Problem::invalid("apiVersion", "must be v1")),
-        Some("AuthService" | "ServiceUser") if ours || !version.contains('.') => {
+        Some("AuthService" | "ServiceUser" | "ShellJob") if ours || !version.contains('.') => {
             Err(Problem::invalid("apiVersion", format!("must be {API_VERSION}")))
         }
         Some(_) if version.starts_with(tallygate_crds::GROUP) => {
-            Err(Problem::invalid("kind", "must be AuthService or ServiceUser"))
+            Err(Problem::invalid("kind", "must be AuthService, ServiceUser or ShellJob"))
         }
         None if ours || document.get("metadata").is_some() => Err(Problem::invalid("kind", "is missing")),
         _ => Ok(None),

@@ -8,21 +8,36 @@ use std::{
 use tallygate_crds::{
     AuthServiceSpec, Problem,
     auth_service::TlsMode,
-    compile::{self, Compiled, Input, SecretData, UserInput},
+    compile::{self, Input, SecretData, UserInput},
     problem::Reason,
 };
-use tallygate_model::{config::Identity, usage::ServiceId};
+use tallygate_model::{
+    config::{Config, Identity},
+    usage::ServiceId,
+};
+use tallygate_runner::{Key, NewJob};
 
 use crate::manifest::{Body, Diagnostic, Resource};
 
 #[derive(Default)]
 pub(crate) struct Project {
-    /// Those that have an AuthService.
-    pub(crate) services: BTreeMap<ServiceId, Compiled>,
+    pub(crate) directory: Directory,
+    /// In order of age.
+    pub(crate) jobs: Vec<(Arc<Resource>, NewJob)>,
     /// Resources that are defined twice. The first definition counts.
     pub(crate) duplicates: Vec<Diagnostic>,
     pub(crate) problems: Vec<(Reason, Diagnostic)>,
     pub(crate) notes: Vec<Diagnostic>,
+}
+
+/// What gates and jobs need to look up.
+#[derive(Default)]
+pub(crate) struct Directory {
+    /// Of the services that have an AuthService.
+    pub(crate) configs: BTreeMap<ServiceId, Arc<Config>>,
+    /// Each ServiceUser's service and username, if it holds that.
+    pub(crate) users: HashMap<Key, (ServiceId, Arc<str>)>,
+    pub(crate) secrets: HashMap<Key, SecretData>,
 }
 
 #[derive(Default)]
@@ -59,6 +74,14 @@ impl Project {
                     let input = UserInput { name, username: spec.username.as_deref(), spec: Ok(spec) };
                     groups.entry(ServiceId::new(namespace, &spec.service)).or_default().users.push((resource, input));
                 }
+                Body::Job(spec) => {
+                    let job = NewJob {
+                        key: (namespace.into(), name.into()),
+                        spec: (**spec).clone(),
+                        annotations: BTreeMap::new(),
+                    };
+                    project.jobs.push((resource.clone(), job));
+                }
                 Body::Secret(data) => drop(secrets.insert((namespace, name), data)),
             }
         }
@@ -77,14 +100,19 @@ impl Project {
                 secret: &|name| secrets.get(&(&*id.namespace, name)).copied(),
             });
             for (user, verdict) in users.into_iter().zip(&compiled.users) {
+                let key = (id.namespace.clone(), user.id.name.clone());
+                project.directory.users.extend(verdict.username.clone().map(|username| (key, (id.clone(), username))));
                 project.blame(user, verdict.problem.as_ref());
                 project.notes.extend(verdict.notes.iter().map(|note| user.diagnose(note)));
             }
             if let Some((resource, _)) = service {
                 project.blame(resource, compiled.problem.as_ref());
-                project.services.insert(id, compiled);
+                project.directory.configs.insert(id, Arc::new(compiled.config));
             }
         }
+        let owned =
+            |((namespace, name), data): ((&str, &str), &SecretData)| ((namespace.into(), name.into()), data.clone());
+        project.directory.secrets = secrets.into_iter().map(owned).collect();
         project
     }
 

@@ -12,24 +12,31 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use futures::future::join_all;
 use jiff::Timestamp;
 use prometheus::proto::MetricFamily;
 use tallygate_crds::{AuthServiceSpec, certificate};
 use tallygate_ledger::Ledger;
 use tallygate_model::{config::Identity, usage::ServiceId};
+use tallygate_runner::{Limits, Platform};
 use tallygate_runtime::{admin, logs::Causes, metrics::Family, net, signal};
 use tokio::{
-    sync::watch,
+    signal::unix::{self, SignalKind},
+    sync::{mpsc, oneshot, watch},
     time::{Instant, sleep},
 };
 
-use self::{files::Files, service::Service};
+use self::{
+    files::Files,
+    service::{Backends, Service},
+};
 use crate::{
+    host::Host,
     manifest::{Diagnostic, Sources},
     project::Project,
     state::{LedgerUrl, State},
+    store::Store,
 };
 
 const POLL: Duration = Duration::from_millis(200);
@@ -51,14 +58,20 @@ pub(crate) struct Options {
     /// Where to serve /metrics, /readyz and /healthz
     #[arg(long, default_value = "127.0.0.1:9480", value_name = "ADDR")]
     admin: SocketAddr,
+    /// Answer 503 while the files differ from those last read, and read them only on SIGHUP or an `exec` route's reload
+    #[arg(long)]
+    pin: bool,
     #[command(flatten)]
     ledger: LedgerUrl,
+    #[command(flatten)]
+    limits: Limits,
 }
 
 struct Machine {
     bind: IpAddr,
     state: State,
     ledger: Ledger,
+    backends: Backends,
     certificates: HashMap<ServiceId, Identity>,
     /// What has been logged about the manifests as they are now.
     logged: BTreeSet<Diagnostic>,
@@ -75,6 +88,7 @@ struct View {
 
 pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let terminated = signal::termination()?;
+    let hangups = unix::signal(SignalKind::hangup())?;
     let mut files = Files::read(options.sources)?;
     let temporary;
     let root = match &options.state {
@@ -87,6 +101,11 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     };
     let state = State::create(root)?;
     let lock = acquire(&state).await?.with_context(|| format!("another `tallygate run` uses {}", root.display()))?;
+    if options.ledger.location().is_none() && state.has_lost_its_ledger() {
+        tracing::error!(
+            "the ledger is missing or empty, so the bill and the quotas start anew; `tallygate ledger restore` merges a backup"
+        );
+    }
     let ledger = Ledger::new(&options.ledger.location().unwrap_or_else(|| state.ledger()))?;
     match state.recover(&ledger, &lock).await {
         Ok(()) => {}
@@ -97,20 +116,31 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     }
     let admin_listener = net::listen(options.admin).context("choose another --admin address")?;
 
-    let view = watch::Sender::default();
-    let mut machine =
-        Machine { bind: options.bind, state, ledger, certificates: HashMap::new(), logged: BTreeSet::new(), view };
+    let (runner, (reloads, reload_requests)) =
+        (Host::runner(Store::new(root), &ledger, options.limits), mpsc::channel(1));
+    runner.platform.load();
+    let mut machine = Machine {
+        bind: options.bind,
+        state,
+        ledger,
+        backends: Backends { runner: runner.clone(), reloads, pinned: options.pin },
+        certificates: HashMap::new(),
+        logged: BTreeSet::new(),
+        view: watch::Sender::default(),
+    };
     let result = async {
         machine.start(&files).await?;
+        runner.start();
         tracing::info!(admin = %admin_listener.local_addr()?, "started");
         tokio::spawn(admin::serve(admin_listener, Status(machine.view.subscribe(), machine.ledger.clone())));
-        terminated.run_until_cancelled(machine.follow(&mut files)).await;
+        terminated.run_until_cancelled(machine.follow(&mut files, hangups, reload_requests)).await;
         Ok(())
     }
     .await;
     let services = machine.view.borrow().services.clone();
-    join_all(services.values().map(|service| service.stop())).await;
+    let (safe, ()) = tokio::join!(join_all(services.values().map(|service| service.stop())), runner.platform.stop());
     let _ = tokio::time::timeout(LOCK_PATIENCE, machine.ledger.close()).await;
+    ensure!(!safe.contains(&false), "some counts could be written nowhere; the log above has them");
     result
 }
 
@@ -134,21 +164,37 @@ impl Machine {
         let services = &self.view.borrow().services;
         let faults: Vec<_> = services.iter().filter_map(|(id, service)| service.fault(id)).collect();
         ensure!(services.is_empty() || faults.len() < services.len(), "{}", faults.join("; "));
-        if services.is_empty() {
-            tracing::warn!("the files hold no AuthService yet");
-        }
         Ok(())
     }
 
-    async fn follow(&mut self, files: &mut Files) {
-        let mut compiled = Instant::now();
+    async fn follow(
+        &mut self,
+        files: &mut Files,
+        mut hangups: unix::Signal,
+        mut requests: mpsc::Receiver<oneshot::Sender<bool>>,
+    ) {
+        let (mut compiled, mut tampered) = (Instant::now(), false);
         loop {
-            sleep(POLL).await;
-            if files.refresh() || compiled.elapsed() > RESYNC {
+            let (asked, asker) = tokio::select! {
+                () = sleep(POLL) => (false, None),
+                _ = hangups.recv() => (true, None),
+                asker = requests.recv() => (true, asker),
+            };
+            let reread =
+                asked && files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}")).is_ok();
+            if reread || !self.backends.pinned && files.refresh() || compiled.elapsed() > RESYNC {
                 let project = self.compile(files);
                 self.apply(project, files).await;
                 compiled = Instant::now();
             }
+            if self.backends.pinned {
+                if !std::mem::replace(&mut tampered, !files.are_unchanged()) && tampered {
+                    tracing::error!("the pinned files have changed; answering 503 until they are reloaded or put back");
+                }
+                self.view.borrow().services.values().for_each(|service| service.gate.set_tampered(tampered));
+            }
+            asker.map(|asker| asker.send(reread));
+            self.backends.runner.platform.read_inbox().await;
         }
     }
 
@@ -158,22 +204,36 @@ impl Machine {
     }
 
     async fn apply(&mut self, project: Project, files: &Files) {
-        let problems = project.problems.into_iter().map(|(_, problem)| problem).chain(project.duplicates);
-        let problems: BTreeSet<_> = problems.collect();
+        let (directory, host) = (Arc::new(project.directory), &self.backends.runner.platform);
+        host.directory.send_replace(directory.clone());
+        let mut problems: Vec<_> =
+            project.problems.into_iter().map(|(_, problem)| problem).chain(project.duplicates).collect();
+        for (resource, job) in project.jobs {
+            let submitted = match host.stored(&job.key) {
+                Ok(None) => host.create(job).await,
+                Ok(Some(stored)) if stored.spec == job.spec => Ok(()),
+                Ok(Some(_)) => Err(anyhow!("is immutable; to run the job again, give it a new name")),
+                Err(error) => Err(error),
+            };
+            problems.extend(submitted.err().map(|error| resource.diagnose(&format!("spec: {error:#}"))));
+        }
+        let problems: BTreeSet<_> = problems.into_iter().collect();
         problems.difference(&self.logged).for_each(|problem| tracing::error!("{problem}"));
         project.notes.iter().filter(|note| !self.logged.contains(note)).for_each(|note| tracing::info!("{note}"));
 
         let mut services = self.view.borrow().services.clone();
         services
             .iter()
-            .filter(|(id, _)| !project.services.contains_key(id))
+            .filter(|(id, _)| !directory.configs.contains_key(id))
             .for_each(|(id, service)| service.withdraw(id));
-        for id in project.services.keys() {
-            services.entry(id.clone()).or_insert_with(|| Service::start(id, self.bind, &self.state, &self.ledger));
+        for id in directory.configs.keys() {
+            services
+                .entry(id.clone())
+                .or_insert_with(|| Service::start(id, self.bind, &self.state, &self.ledger, self.backends.clone()));
         }
         self.view.send_replace(View { services: services.clone(), problems: problems.len() + files.broken() });
         self.logged = problems.into_iter().chain(project.notes).collect();
-        join_all(project.services.iter().map(|(id, compiled)| services[id].configure(id, &compiled.config))).await;
+        join_all(directory.configs.iter().map(|(id, config)| services[id].configure(id, config))).await;
     }
 
     fn certificate(&mut self, id: &ServiceId, spec: &AuthServiceSpec) -> Option<Identity> {
@@ -199,9 +259,6 @@ struct Status(watch::Receiver<View>, Ledger);
 impl admin::Observed for Status {
     fn ready(&self) -> Result<(), String> {
         let services = &self.0.borrow().services;
-        if !services.values().any(|service| service.config().is_some()) {
-            return Err("no AuthService".into());
-        }
         services.iter().find_map(|(id, service)| service.fault(id)).map_or(Ok(()), Err)
     }
 

@@ -4,6 +4,7 @@
 //! lock                             held by the running `tallygate run`
 //! id                               tells this directory's gates from others in a shared ledger
 //! ledger.sqlite
+//! jobs/NAMESPACE/NAME and inbox/
 //! counters/NAMESPACE/SERVICE/
 //! certificates/NAMESPACE/SERVICE.crt and .key
 //! ```
@@ -79,6 +80,11 @@ impl State {
         Location::Sqlite(self.root.join(Location::FILE_NAME))
     }
 
+    /// Whether gates have run here, and yet there is no SQLite ledger.
+    pub(crate) fn has_lost_its_ledger(&self) -> bool {
+        self.root.join("counters").exists() && !holds_data(&self.root.join(Location::FILE_NAME))
+    }
+
     pub(crate) fn gate(&self, service: &ServiceId) -> Gate {
         Gate {
             service: service.clone(),
@@ -135,12 +141,16 @@ impl State {
 /// An existing SQLite ledger. A mistyped path must not pass for an empty bill.
 pub(crate) fn existing_ledger(root: &Path) -> anyhow::Result<Location> {
     let file = root.join(Location::FILE_NAME);
-    ensure!(file.exists(), "there is no ledger at {}", file.display());
+    ensure!(holds_data(&file), "there is no ledger at {}, or it is empty", file.display());
     Ok(Location::Sqlite(file))
 }
 
+fn holds_data(file: &Path) -> bool {
+    fs::metadata(file).is_ok_and(|file| file.len() > 0)
+}
+
 /// Writes the file whole or not at all, readable by its owner alone.
-fn write_private(path: &Path, text: &str) -> io::Result<()> {
+pub(crate) fn write_private(path: &Path, text: &str) -> io::Result<()> {
     let directory = path.parent().unwrap_or(path);
     fs::create_dir_all(directory)?;
     let mut draft = tempfile::NamedTempFile::new_in(directory)?;

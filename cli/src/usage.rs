@@ -2,18 +2,15 @@
 
 mod output;
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use jiff::Timestamp;
-use kube::{Api, Client, api::PostParams};
-use tallygate_crds::usage_review::{PAGE_LINES, UsageReview, UsageReviewSpec};
+use kube::Client;
+use tallygate_crds::ledger_query::{Cursor, PAGE_LINES, Page, Subject};
 use tallygate_ledger::Ledger;
 use tallygate_model::{
-    bill::{Bill, Selection},
+    bill::{Bill, Line, Selection},
     calendar::Period,
     channel::HEARTBEAT,
 };
@@ -21,11 +18,9 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     cluster::ClusterOptions,
+    query::Query,
     state::{self, LedgerUrl, State},
 };
-
-/// Longer than the API server waits for the operator.
-const API_TIMEOUT: Duration = Duration::from_secs(40);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -98,19 +93,10 @@ async fn from_machine(root: &Path, url: &LedgerUrl, selection: &Selection) -> an
 }
 
 async fn from_cluster(client: Client, selection: &Selection) -> anyhow::Result<Bill> {
-    let reviews = Api::<UsageReview>::all(client);
-    let create = async |spec: UsageReviewSpec| {
-        let params = PostParams { dry_run: spec.grant.is_some(), ..PostParams::default() };
-        let review = UsageReview::new(&uuid::Uuid::new_v4().to_string(), spec);
-        timeout(API_TIMEOUT, reviews.create(&params, &review))
-            .await
-            .context("the cluster does not answer")?
-            .map_err(explain)
-    };
-    let question = UsageReviewSpec { selection: selection.clone(), grant: None, after: None, bill: None };
-    let question = UsageReviewSpec { grant: create(question.clone()).await?.metadata.name, ..question };
-    let page = async |after| {
-        create(UsageReviewSpec { after, ..question.clone() }).await?.spec.bill.context("the operator gave no bill")
+    let mut query = Query::new(client, Subject::Bill(selection.clone()));
+    let mut page = async |after: Option<Line>| match query.page(after.map(Cursor::After)).await? {
+        Page::Bill(bill) => Ok(bill),
+        Page::Data(_) => Err(anyhow!("the operator gave no bill")),
     };
 
     // The first page says whether the bill is final, and if it is, no later page can be incomplete.
@@ -123,14 +109,4 @@ async fn from_cluster(client: Client, selection: &Selection) -> anyhow::Result<B
     }
     bill.sort();
     Ok(bill)
-}
-
-fn explain(error: kube::Error) -> anyhow::Error {
-    let kube::Error::Api(status) = error else { return anyhow!(error).context("cannot reach the cluster") };
-    match status.message.split_once("denied the request: ") {
-        Some((_, reason)) => anyhow!("{reason}"),
-        None if status.code == 404 => anyhow!("Tallygate is not installed in this cluster"),
-        None if status.code == 500 => anyhow!("the operator does not answer: {}", status.message),
-        None => anyhow!("{}", status.message),
-    }
 }

@@ -56,6 +56,9 @@ pub struct AuthServiceSpec {
     /// How users log in.
     #[serde(default)]
     pub auth: AuthSpec,
+    /// Which addresses may connect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Option<ServiceAclSpec>,
     /// How long a client has to send its request's body, unless the response starts first. A ServiceUser may
     /// override it.
     #[serde(default = "default_timeout")]
@@ -65,7 +68,7 @@ pub struct AuthServiceSpec {
     #[serde(default = "default_timeout")]
     pub response_timeout: DurationText,
     /// How many threads of each gate serve requests.
-    #[serde(default = "default_threads")]
+    #[serde(default = "one")]
     #[schemars(range(min = 1, max = MAX_THREADS))]
     pub cpu_threads: u16,
     /// Where requests go. The longest `from` that matches by whole segments wins.
@@ -140,7 +143,7 @@ pub enum Method {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "has(self.to) != has(self.usage)", "message": "set exactly one of to and usage"},
+    {"rule": "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)", "message": "set exactly one of to, exec and usage"},
     {"rule": "!self.public || has(self.to)", "message": "only a route with to can be public"},
 ]))]
 pub struct RouteSpec {
@@ -151,6 +154,9 @@ pub struct RouteSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048), pattern(r"^http://[^/@?#\s]+(/[^?#\s]*)?$"))]
     pub to: Option<String>,
+    /// An API here that takes orders for commands, and runs each as a ShellJob.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exec: Option<ExecSpec>,
     /// Set to `{}` to show callers their own usage and quota here, free of charge.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage: Option<UsageRouteSpec>,
@@ -163,6 +169,46 @@ pub struct RouteSpec {
 #[serde(deny_unknown_fields)]
 pub struct UsageRouteSpec {}
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ExecSpec {
+    /// The image that orders run in. A cluster needs it, and a single machine ignores it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 1024))]
+    pub image: Option<String>,
+    /// Directories in which to look for commands, separated by colons. Defaults to the image's `PATH`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command_path: Option<String>,
+    /// Characters that no argument may hold, as one string or a list of them. Defaults to "';\|&(){}$` .
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "crate::definition::anything")]
+    pub forbidden_chars: Option<Value>,
+    /// Check and queue orders, but run nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// How many orders run at once.
+    #[serde(default = "one")]
+    #[schemars(range(min = 1, max = 1024))]
+    pub concurrency: u16,
+    /// How many orders may wait.
+    #[serde(default = "default_max_waiting")]
+    pub max_waiting: u16,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ServiceAclSpec {
+    /// Addresses and ranges that are refused, whatever `allow` says.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deny: Vec<String>,
+    /// Addresses and ranges that pass. If this is absent, all do that are not denied; if it is empty, none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allow: Option<Vec<String>>,
+    /// Proxies whose `X-Forwarded-For`, `-Host`, `-Proto` and `-Prefix` are believed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trusted_proxies: Vec<String>,
+}
+
 /// A line on the bill.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -174,7 +220,11 @@ pub struct EndpointSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16), inner(length(max = 32), pattern("^[A-Z][A-Z-]*$")))]
     pub methods: Vec<String>,
-    /// The name in metrics and on the bill. Defaults to `path`.
+    /// Match only this command, at an `exec` route's path `execute`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 128))]
+    pub command: Option<String>,
+    /// The name in metrics and on the bill. Defaults to `path`, followed by `command`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub name: Option<String>,
@@ -260,8 +310,12 @@ fn default_port() -> u16 {
     8443
 }
 
-fn default_threads() -> u16 {
+fn one() -> u16 {
     1
+}
+
+fn default_max_waiting() -> u16 {
+    1000
 }
 
 fn default_timeout() -> DurationText {

@@ -1,17 +1,20 @@
 //! Compiles one service's resources into its gates' configuration.
 
 mod credential;
+mod job;
 mod service;
 mod user;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use tallygate_model::{
+    acl::Acl,
     config::{Config, Identity, Settings, Tls},
     credential::{Hidden, Salt},
 };
 
 pub use self::{
+    job::{Plan, plan},
     service::{is_service_name, validate as validate_service},
     user::validate as validate_user,
 };
@@ -19,7 +22,7 @@ use crate::{
     AuthServiceSpec, Problem, ServiceUserSpec,
     auth_service::TlsMode,
     certificate::{self, Facts},
-    problem::Reason,
+    problem::{At, Reason},
 };
 
 pub const MAX_USERS: usize = 100_000;
@@ -123,6 +126,16 @@ fn identity(input: &Input<'_>, spec: &AuthServiceSpec) -> Result<Option<(Identit
         Problem::new(Reason::InvalidCertificate, FIELD, format!("{error}; gates keep the certificate that they have"))
     })?;
     Ok(Some((identity, facts)))
+}
+
+/// Parses each text of a list. One that does not parse is never skipped, since it may be the rule that denies.
+fn parse_all<T: std::str::FromStr<Err: std::fmt::Display>>(field: &str, texts: &[String]) -> Result<Vec<T>, Problem> {
+    texts.iter().enumerate().map(|(index, text)| text.parse().at(format_args!("{field}[{index}]"))).collect()
+}
+
+fn acl(deny: &[String], allow: Option<&Vec<String>>) -> Result<Acl, Problem> {
+    let allow = allow.map(|allow| parse_all("spec.acl.allow", allow)).transpose()?;
+    Ok(Acl { deny: parse_all("spec.acl.deny", deny)?, allow })
 }
 
 fn secret_value<'a>(

@@ -4,7 +4,7 @@ use kube::CustomResourceExt;
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
 
-use crate::{AuthService, ServiceUser, auth_service::MAX_NAME_LENGTH, usage_review::UsageReview};
+use crate::{AuthService, ServiceUser, ShellJob, auth_service::MAX_NAME_LENGTH, ledger_query::LedgerQuery};
 
 pub(crate) const SERVICE_NAME_RULE: &str =
     "must start with a letter and have at most 58 lower-case letters, digits and hyphens, as it names a Service";
@@ -15,11 +15,28 @@ pub fn all() -> Vec<Value> {
         "rule": format!("self.metadata.name.matches('^[a-z][-a-z0-9]{{0,{}}}$')", MAX_NAME_LENGTH - 1),
         "message": format!("metadata.name {SERVICE_NAME_RULE}"),
     }]);
-    vec![service, with_status(generate::<ServiceUser>()), generate::<UsageReview>()]
+    let mut job = with_status(generate::<ShellJob>());
+    schema(&mut job)["x-kubernetes-validations"] = json!([{
+        "rule": "has(self.spec.image)",
+        "message": "spec.image is required on a cluster",
+    }]);
+    vec![service, with_status(generate::<ServiceUser>()), job, generate::<LedgerQuery>()]
 }
 
 pub(crate) fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+pub(crate) fn any_objects(generator: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "array", "items": any_object(generator)})
+}
+
+pub(crate) fn anything(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"x-kubernetes-preserve-unknown-fields": true})
+}
+
+pub(crate) fn anythings(generator: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "array", "items": anything(generator)})
 }
 
 fn generate<K: CustomResourceExt>() -> Value {

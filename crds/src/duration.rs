@@ -11,6 +11,13 @@ use serde::{Deserialize, Serialize};
 pub struct DurationText(pub String);
 
 impl DurationText {
+    /// The nearest that can be written: whole milliseconds, from one to 99,999 hours.
+    pub fn of(duration: Duration) -> Self {
+        let millis = duration.as_millis().clamp(1, 99_999 * 3_600_000);
+        let parts = [(millis / 3_600_000, "h"), (millis / 1000 % 3600, "s"), (millis % 1000, "ms")];
+        Self(parts.into_iter().filter(|&(count, _)| count > 0).map(|(count, unit)| format!("{count}{unit}")).collect())
+    }
+
     pub fn parse(&self) -> Result<Duration, &'static str> {
         parse(&self.0)
             .filter(|duration| !duration.is_zero())

@@ -6,16 +6,19 @@
 pub mod auth_service;
 pub mod certificate;
 pub mod compile;
+pub mod conditions;
 pub mod definition;
 pub mod duration;
+pub mod ledger_query;
 pub mod problem;
 pub mod service_user;
+pub mod shell_job;
 pub mod status;
-pub mod usage_review;
 
 pub use auth_service::{AuthService, AuthServiceSpec};
 pub use problem::Problem;
 pub use service_user::{ServiceUser, ServiceUserSpec};
+pub use shell_job::{ShellJob, ShellJobSpec};
 
 pub const GROUP: &str = "tallygate.dev";
 pub const API_VERSION: &str = "tallygate.dev/v1alpha1";

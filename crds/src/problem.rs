@@ -24,6 +24,7 @@ pub enum Reason {
     SecretKeyNotFound,
     InvalidCredential,
     InvalidHash,
+    InvalidSettings,
     InvalidCertificate,
     MethodDisabled,
     UsernameTaken,

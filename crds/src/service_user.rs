@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{duration::DurationText, status::Condition};
 
 pub const MAX_CREDENTIALS: usize = 16;
+pub(crate) const RUN_AS: &str = "^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$";
 
 /// Who the user is, how they prove it and how much they may use.
 #[derive(CustomResource, Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -39,6 +40,12 @@ pub struct ServiceUserSpec {
     /// Refuse the user's requests, with 403.
     #[serde(default)]
     pub suspended: bool,
+    /// The addresses that this user may come from, within those that the service admits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Option<UserAclSpec>,
+    /// What the user may run, at `exec` routes and in ShellJobs. If this is absent, nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub commands: Option<CommandsSpec>,
     /// Overrides the service's `requestTimeout`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_timeout: Option<DurationText>,
@@ -106,6 +113,37 @@ pub struct SecretKeyRef {
     /// A key in that Secret.
     #[schemars(length(min = 1, max = 253))]
     pub key: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct UserAclSpec {
+    /// Addresses and ranges that are refused, whatever `allow` says.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deny: Vec<String>,
+    /// Addresses and ranges that pass. If this is absent, all do that are not denied; if it is empty, none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allow: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct CommandsSpec {
+    /// Regular expressions, searched for in `command argument...`. A match refuses, whatever `allow` says.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub deny: Vec<String>,
+    /// A command must match one of these. Anchor them: `^ls( |$)`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub allow: Vec<String>,
+    /// The Unix user, or user:group, that commands run as. On a cluster they are numbers, `root` or `nobody`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = RUN_AS))]
+    pub run_as: Option<String>,
+    /// May see and signal other users' orders, and reload the files of `tallygate run --pin`.
+    #[serde(default)]
+    pub admin: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

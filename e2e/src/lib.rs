@@ -8,6 +8,7 @@ mod message;
 pub mod metrics;
 pub mod process;
 pub mod upstream;
+pub mod vigrid;
 
 use std::{
     fmt::Debug,

@@ -50,6 +50,7 @@ pub fn invalid() -> Vec<(Value, &'static str)> {
     let route = |route: Value| service(json!({"routes": [route]}));
     let with = |spec: Value| service(merged(json!({"routes": [{"from": "/", "to": "http://app"}]}), spec));
     let alice = |spec: Value| user("alice", "password", spec);
+    let job = |spec: Value| resource("ShellJob", "job", merged(json!({"image": "alpine:3"}), spec));
     let reference = json!({"secretKeyRef": {"name": "a", "key": "b"}});
     vec![
         (resource("AuthService", &"a".repeat(59), with(json!({}))["spec"].clone()), "metadata.name"),
@@ -79,6 +80,11 @@ pub fn invalid() -> Vec<(Value, &'static str)> {
         (with(json!({"endpoints": [{"path": "/", "price": "-1"}]})), "spec.endpoints[0].price"),
         (with(json!({"endpoints": [{"path": "/", "methods": ["get"]}]})), "spec.endpoints[0].methods"),
         (with(json!({"billing": {"currency": "euro"}})), "spec.billing.currency"),
+        (job(json!({})), "spec"),
+        (job(json!({"command": "ls", "script": "ls"})), "spec"),
+        (job(json!({"command": "ls", "user": "alice", "runAs": "0"})), "spec"),
+        (job(json!({"command": "ls", "retries": 101})), "spec.retries"),
+        (job(json!({"command": "ls", "runAs": "a b"})), "spec.runAs"),
         (alice(json!({"service": "other/shop"})), "spec.service"),
         (alice(json!({"username": "a:b"})), "spec.username"),
         (alice(json!({"username": "a\r\nX-Admin"})), "spec.username"),

@@ -52,6 +52,27 @@ spec:
                 default: false
                 description: Log a line for each request, with its path but not its query.
                 type: boolean
+              acl:
+                description: Which addresses may connect.
+                properties:
+                  allow:
+                    description: >-
+                      Addresses and ranges that pass. If this is absent, all do that are not denied;
+                      if it is empty, none.
+                    items:
+                      type: string
+                    type: array
+                  deny:
+                    description: Addresses and ranges that are refused, whatever `allow` says.
+                    items:
+                      type: string
+                    type: array
+                  trustedProxies:
+                    description: Proxies whose `X-Forwarded-For`, `-Host`, `-Proto` and `-Prefix` are believed.
+                    items:
+                      type: string
+                    type: array
+                type: object
               auth:
                 default:
                   methods:
@@ -106,6 +127,11 @@ spec:
                 items:
                   description: A line on the bill.
                   properties:
+                    command:
+                      description: Match only this command, at an `exec` route's path `execute`.
+                      maxLength: 128
+                      minLength: 1
+                      type: string
                     methods:
                       description: The HTTP methods that match. All do if this is absent.
                       items:
@@ -115,7 +141,7 @@ spec:
                       maxItems: 16
                       type: array
                     name:
-                      description: The name in metrics and on the bill. Defaults to `path`.
+                      description: The name in metrics and on the bill. Defaults to `path`, followed by `command`.
                       maxLength: 256
                       minLength: 1
                       type: string
@@ -208,6 +234,43 @@ spec:
                 items:
                   description: A path prefix and the one backend that serves it.
                   properties:
+                    exec:
+                      description: An API here that takes orders for commands, and runs each as a ShellJob.
+                      properties:
+                        commandPath:
+                          description: >-
+                            Directories in which to look for commands, separated by colons. Defaults to the
+                            image's `PATH`.
+                          type: string
+                        concurrency:
+                          default: 1
+                          description: How many orders run at once.
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                        dryRun:
+                          default: false
+                          description: Check and queue orders, but run nothing.
+                          type: boolean
+                        forbiddenChars:
+                          description: >-
+                            Characters that no argument may hold, as one string or a list of them. Defaults
+                            to "';\|&(){}$` .
+                          x-kubernetes-preserve-unknown-fields: true
+                        image:
+                          description: >-
+                            The image that orders run in. A cluster needs it, and a single machine ignores
+                            it.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        maxWaiting:
+                          default: 1000
+                          description: How many orders may wait.
+                          maximum: 65535
+                          minimum: 0
+                          type: integer
+                      type: object
                     from:
                       description: The public path prefix, such as `/api`.
                       maxLength: 256
@@ -229,8 +292,8 @@ spec:
                   - from
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of to and usage
-                    rule: has(self.to) != has(self.usage)
+                  - message: set exactly one of to, exec and usage
+                    rule: "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)"
                   - message: only a route with to can be public
                     rule: "!self.public || has(self.to)"
                 maxItems: 256

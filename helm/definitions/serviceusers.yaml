@@ -45,6 +45,56 @@ spec:
           spec:
             description: Who the user is, how they prove it and how much they may use.
             properties:
+              acl:
+                description: >-
+                  The addresses that this user may come from, within those that the service
+                  admits.
+                properties:
+                  allow:
+                    description: >-
+                      Addresses and ranges that pass. If this is absent, all do that are not denied;
+                      if it is empty, none.
+                    items:
+                      type: string
+                    type: array
+                  deny:
+                    description: Addresses and ranges that are refused, whatever `allow` says.
+                    items:
+                      type: string
+                    type: array
+                type: object
+              commands:
+                description: >-
+                  What the user may run, at `exec` routes and in ShellJobs. If this is absent,
+                  nothing.
+                properties:
+                  admin:
+                    default: false
+                    description: >-
+                      May see and signal other users' orders, and reload the files of `tallygate run
+                      --pin`.
+                    type: boolean
+                  allow:
+                    description: "A command must match one of these. Anchor them: `^ls( |$)`."
+                    items:
+                      type: string
+                    maxItems: 256
+                    type: array
+                  deny:
+                    description: >-
+                      Regular expressions, searched for in `command argument...`. A match refuses,
+                      whatever `allow` says.
+                    items:
+                      type: string
+                    maxItems: 256
+                    type: array
+                  runAs:
+                    description: >-
+                      The Unix user, or user:group, that commands run as. On a cluster they are
+                      numbers, `root` or `nobody`.
+                    pattern: ^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$
+                    type: string
+                type: object
               credentials:
                 description: Any one admits the user, so the old and the new can overlap in a rotation.
                 items:

@@ -64,6 +64,13 @@ spec:
             - {name: TALLYGATE_POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: TALLYGATE_LOG, value: {{ .Values.operator.log | quote }}}
             - {name: TALLYGATE_USAGE_INTERVAL, value: {{ .Values.operator.usageStatusSeconds | int | quote }}}
+            {{- with .Values.jobs.runAsUser }}
+            - {name: TALLYGATE_JOB_USER, value: {{ . | int64 | quote }}}
+            {{- end }}
+            - {name: TALLYGATE_OUTPUT_LIMIT, value: {{ .Values.jobs.outputLimitBytes | int64 | quote }}}
+            - {name: TALLYGATE_KEEP_OUTPUT, value: {{ .Values.jobs.keepOutput | quote }}}
+            - {name: TALLYGATE_KEEP_ORDERS, value: {{ .Values.jobs.keepOrders | quote }}}
+            - {name: TALLYGATE_KEEP_PODS, value: {{ .Values.jobs.keepPods | quote }}}
             - name: TALLYGATE_GATE
               value: {{ toJson $gate | quote }}
             {{- if $hasVolume }}

@@ -1,21 +1,21 @@
 {{- $name := include "tallygate.name" . }}
-# Anyone may ask for a bill. The webhook answers only those who may list the namespace's ServiceUsers.
+# Anyone may ask for a bill or a job's output. The webhook answers only those whose other rights allow it.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ $name }}-usage
+  name: {{ $name }}-query
   labels:
     {{- include "tallygate.labels" . | nindent 4 }}
 rules:
-  - {apiGroups: [billing.tallygate.dev], resources: [usagereviews], verbs: [create]}
+  - {apiGroups: [ledger.tallygate.dev], resources: [ledgerqueries], verbs: [create]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
-  name: {{ $name }}-usage
+  name: {{ $name }}-query
   labels:
     {{- include "tallygate.labels" . | nindent 4 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}-usage}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}-query}
 subjects:
   - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
 ---
@@ -29,5 +29,5 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [tallygate.dev]
-    resources: [authservices, serviceusers]
+    resources: [authservices, serviceusers, shelljobs]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]

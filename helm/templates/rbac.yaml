@@ -12,11 +12,16 @@ metadata:
 rules:
   - {apiGroups: [tallygate.dev], resources: [authservices], verbs: [get, list, watch]}
   - {apiGroups: [tallygate.dev], resources: [serviceusers], verbs: [list, watch]}
-  - {apiGroups: [tallygate.dev], resources: [authservices/status, serviceusers/status], verbs: [patch]}
-  - {apiGroups: [billing.tallygate.dev], resources: [usagereviews], verbs: [get, list, delete]}
+  - {apiGroups: [tallygate.dev], resources: [authservices/status, serviceusers/status, shelljobs/status], verbs: [patch]}
+  - {apiGroups: [ledger.tallygate.dev], resources: [ledgerqueries], verbs: [get, list, delete]}
   # Credentials and certificates. Only the metadata of other Secrets is read, which RBAC cannot express.
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch]}
+  # Orders are ShellJobs, and each attempt is a Job. A boefje's log is its pod's, and why a Job has no pod is an Event.
+  - {apiGroups: [tallygate.dev], resources: [shelljobs], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, delete]}
+  - {apiGroups: [""], resources: [pods/log], verbs: [get]}
+  - {apiGroups: [""], resources: [events], verbs: [list]}
   # The objects named <service>-gate. To adopt one takes the right to delete it.
   - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [apps], resources: [deployments], verbs: [get, list, watch, create, patch, delete]}

@@ -23,13 +23,12 @@ webhooks:
     reinvocationPolicy: IfNeeded
     sideEffects: None
     admissionReviewVersions: [v1]
-  - name: usage.tallygate.dev
+  - name: ledger.tallygate.dev
     clientConfig:
-      service: {{ merge (dict "path" "/usage") $service | toJson }}
+      service: {{ merge (dict "path" "/ledger") $service | toJson }}
     rules:
-      - {apiGroups: [billing.tallygate.dev], apiVersions: ["*"], resources: [usagereviews], operations: [CREATE, UPDATE]}
+      - {apiGroups: [ledger.tallygate.dev], apiVersions: ["*"], resources: [ledgerqueries], operations: [CREATE, UPDATE]}
     failurePolicy: Fail
     timeoutSeconds: 30
-    # Reading the last page deletes the grant, whose only purpose was that reading.
-    sideEffects: NoneOnDryRun
+    sideEffects: None
     admissionReviewVersions: [v1]

@@ -8,7 +8,7 @@ use tallygate_model::{
     usage::InstanceState,
 };
 
-use crate::{Ledger, Result, database::Columns, gates::Run};
+use crate::{Ledger, Result, database::Columns, gates::GateRun};
 
 const LINE_KEY: &str = "namespace, service, username, endpoint, price, currency";
 
@@ -72,7 +72,7 @@ impl Ledger {
         .bind(selection.namespace.as_deref().unwrap_or_default())
         .bind(selection.service.as_deref().unwrap_or_default());
         let rows = self.read(async { Ok(query.fetch_all(self.pool()).await?) }).await?;
-        let gates = rows.iter().map(|row| Run::from_row(row).map(gate)).collect::<Result<Vec<_>>>()?;
+        let gates = rows.iter().map(|row| GateRun::from_row(row).map(gate)).collect::<Result<Vec<_>>>()?;
         Ok(gates.into_iter().partition(|gate| gate.reason == GateReason::NotReported))
     }
 }
@@ -93,7 +93,7 @@ fn line(row: &AnyRow) -> Result<Line> {
     })
 }
 
-fn gate(run: Run) -> bill::Gate {
+fn gate(run: GateRun) -> bill::Gate {
     bill::Gate {
         namespace: run.gate.service.namespace,
         service: run.gate.service.name,

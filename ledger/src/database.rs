@@ -22,7 +22,8 @@ use tokio::sync::Mutex;
 use crate::Result;
 
 /// Append only: a released migration never changes.
-const MIGRATIONS: [(&str, &str); 1] = [("usage", include_str!("../migrations/0001_usage.sql"))];
+const MIGRATIONS: [(&str, &str); 2] =
+    [("usage", include_str!("../migrations/0001_usage.sql")), ("jobs", include_str!("../migrations/0002_jobs.sql"))];
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a database that has stopped answering. The largest write takes a few seconds.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -48,6 +49,8 @@ pub enum Error {
     Database(#[source] sqlx::Error),
     #[error("the ledger holds an invalid {0}; restore it from a backup")]
     Corrupt(&'static str),
+    #[error("the ledger has lost reports that it had confirmed, as after a restore; gates repeat what they still have")]
+    RolledBack,
     #[error("a report is malformed")]
     Malformed,
 }

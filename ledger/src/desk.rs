@@ -33,6 +33,8 @@ struct State {
     held: BTreeMap<Instance, Held>,
     /// Whether the gate's earlier instances have been dealt with.
     sole: bool,
+    /// The newest instance, and how far the ledger has confirmed it.
+    recorded: Option<(Instance, Timestamp)>,
     /// When totals were last read, and last read in full.
     read: Option<(Timestamp, Timestamp)>,
 }
@@ -65,7 +67,16 @@ impl Desk {
     }
 
     /// Records all that was submitted before the call. What fails stays held. Not cancel-safe.
+    /// After [`Error::RolledBack`], the gate must send all that it has again.
     pub async fn settle(&self) -> Result<()> {
+        let recorded = self.state().recorded.clone();
+        if let Some((instance, through)) = recorded {
+            let stored = self.ledger.reported_through(&self.gate, &instance).await?;
+            if stored.is_none_or(|stored| stored.as_millisecond() < through.as_millisecond()) {
+                self.state().recorded = None;
+                return Err(Error::RolledBack);
+            }
+        }
         let (held, was_sole) = {
             let mut state = self.state();
             (std::mem::take(&mut state.held), state.sole)
@@ -80,7 +91,9 @@ impl Desk {
                 std::iter::once(part).chain(parts).try_for_each(|part| self.submit(part))?;
                 return Err(error);
             }
-            self.state().sole |= part.sole;
+            let mut state = self.state();
+            state.sole |= part.sole;
+            state.recorded = state.recorded.take().max(Some((part.instance, part.through)));
         }
         Ok(())
     }

@@ -22,7 +22,7 @@ pub struct Gate {
 }
 
 /// A row of `gates`.
-pub(crate) struct Run {
+pub(crate) struct GateRun {
     pub(crate) gate: Gate,
     pub(crate) instance: Instance,
     pub(crate) through: Timestamp,
@@ -41,7 +41,7 @@ impl Gate {
     }
 }
 
-impl Run {
+impl GateRun {
     pub(crate) fn from_row(row: &AnyRow) -> Result<Self> {
         Ok(Self {
             gate: Gate::from_row(row)?,
@@ -58,6 +58,12 @@ impl Ledger {
     pub async fn open_gates(&self) -> Result<Vec<Gate>> {
         let query = sqlx::query("SELECT DISTINCT namespace, service, holder, name FROM gates WHERE state = 0");
         self.read(async { query.fetch_all(self.pool()).await?.iter().map(Gate::from_row).collect() }).await
+    }
+
+    /// How far a run has reported, if the ledger knows it.
+    pub(crate) async fn reported_through(&self, gate: &Gate, instance: &Instance) -> Result<Option<Timestamp>> {
+        let query = sqlx::query("SELECT through FROM gates WHERE id = $1").bind(gate.id(instance));
+        self.read(async { query.fetch_optional(self.pool()).await?.map(|row| row.time("through")).transpose() }).await
     }
 
     /// Whether every gate that has not ended has reported up to `time`.

@@ -13,7 +13,7 @@ use tallygate_model::{
 };
 use tallygate_runtime::{logs::Causes, metrics::Family};
 
-use crate::{Error, Ledger, Result, database::Columns};
+use crate::{Error, Ledger, Result};
 
 const NAMESPACE: &str = "resource_namespace";
 const SERVICE: &str = "auth_service";
@@ -48,14 +48,13 @@ impl Ledger {
 
     async fn lifetime(&self) -> Result<MetricFamily> {
         let query = sqlx::query(
-            "SELECT namespace, service, username, endpoint, CAST(SUM(billed) AS BIGINT) AS billed
+            "SELECT namespace, service, username, endpoint, SUM(CAST(billed AS DOUBLE PRECISION))
              FROM totals GROUP BY namespace, service, username, endpoint",
         );
         let labels = [NAMESPACE, SERVICE, USER, ENDPOINT];
         let mut family = Family::counter("tallygate_usage_requests_total", "Billed requests, never reset.", labels);
         for row in self.read(async { Ok(query.fetch_all(self.pool()).await?) }).await? {
-            family
-                .add([row.try_get(0)?, row.try_get(1)?, row.try_get(2)?, row.try_get(3)?], row.count("billed")? as f64);
+            family.add([row.try_get(0)?, row.try_get(1)?, row.try_get(2)?, row.try_get(3)?], row.try_get(4)?);
         }
         Ok(family.into())
     }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use sqlx::{Any, AnyConnection, any::AnyArguments, query::Query};
 use tallygate_model::{
     calendar::Day,
-    usage::{Counts, Key, Report, ServiceId},
+    usage::{Counts, Key, MAX_COUNT, Report, ServiceId},
 };
 
 use crate::{Error, Gate, Ledger, Result, database::Columns, gates};
@@ -63,6 +63,7 @@ async fn raise(connection: &mut AnyConnection, gate: &str, key: &Key, reported: 
 }
 
 /// Gates share these rows. All lock them in the order of their keys, and so cannot deadlock.
+/// Sums stop at [`MAX_COUNT`], so that no gate can make a query over everyone's usage overflow.
 async fn add_to_totals(connection: &mut AnyConnection, service: &ServiceId, news: &[(&Key, Counts)]) -> Result<()> {
     let mut lines: Vec<_> =
         news.iter().map(|&(key, counts)| (Key { day: key.day.period().first_day(), ..key.clone() }, counts)).collect();
@@ -72,12 +73,12 @@ async fn add_to_totals(connection: &mut AnyConnection, service: &ServiceId, news
             "INSERT INTO totals (period, namespace, service, username, endpoint, price, currency, billed, failures, units)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
              ON CONFLICT (period, namespace, service, username, endpoint, price, currency) DO UPDATE SET
-                 billed = totals.billed + excluded.billed,
-                 failures = totals.failures + excluded.failures,
-                 units = totals.units + excluded.units",
+                 billed = CASE WHEN totals.billed + $8 > $11 THEN $11 ELSE totals.billed + $8 END,
+                 failures = CASE WHEN totals.failures + $9 > $11 THEN $11 ELSE totals.failures + $9 END,
+                 units = CASE WHEN totals.units + $10 > $11 THEN $11 ELSE totals.units + $10 END",
         );
         let upsert = upsert.bind(key.day.period().to_string()).bind(&service.namespace).bind(&service.name);
-        bind_counts(bind_key(upsert, &key), counts).execute(&mut *connection).await?;
+        bind_counts(bind_key(upsert, &key), counts).bind(MAX_COUNT.cast_signed()).execute(&mut *connection).await?;
     }
     Ok(())
 }
@@ -92,14 +93,15 @@ async fn add_to_spent(connection: &mut AnyConnection, service: &ServiceId, news:
         sqlx::query(
             "INSERT INTO spent (namespace, service, username, day, billed, changed) VALUES ($1, $2, $3, $4, $5, $6)
              ON CONFLICT (namespace, service, username, day) DO UPDATE SET
-                 billed = spent.billed + excluded.billed, changed = excluded.changed",
+                 billed = CASE WHEN spent.billed + $5 > $7 THEN $7 ELSE spent.billed + $5 END, changed = excluded.changed",
         )
         .bind(&service.namespace)
         .bind(&service.name)
         .bind(user)
         .bind(day.number())
-        .bind(i64::try_from(billed).map_err(|_| Error::Malformed)?)
+        .bind(billed.min(MAX_COUNT).cast_signed())
         .bind(Timestamp::now().as_millisecond())
+        .bind(MAX_COUNT.cast_signed())
         .execute(&mut *connection)
         .await?;
     }

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
-use tallygate_ledger::{Desk, Error, Gate, Ledger, Location};
+use tallygate_ledger::{Attempt, Desk, Error, Gate, Ledger, Location, Run};
 use tallygate_model::{
     bill::{Bill, GateReason, Selection},
     calendar::Day,
     credential::Hidden,
+    job::Blob,
     limit::Used,
     usage::{Counts, Instance, InstanceState, Key, Report, ServiceId},
 };
@@ -287,4 +288,52 @@ async fn a_ledger_from_a_newer_release_is_refused_untouched() {
     assert!(bytes() == before);
     execute(&database.url, "DELETE FROM _sqlx_migrations WHERE version = 999").await;
     assert_eq!(database.open().open_gates().await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn a_desk_notices_that_the_ledger_was_rolled_back() {
+    let database = Database::new().await;
+    let desk = Desk::new(database.open(), gate("shop", "a"));
+    desk.submit(report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Open, 1)).unwrap();
+    desk.settle().await.unwrap();
+    execute(&database.url, "UPDATE gates SET through = through - 1").await;
+    assert!(matches!(desk.settle().await, Err(Error::RolledBack)));
+    desk.settle().await.unwrap();
+}
+
+#[tokio::test]
+async fn absurd_counts_of_one_service_break_no_figure_of_another() {
+    let database = Database::new().await;
+    let (ledger, most) = (database.open(), tallygate_model::usage::MAX_COUNT);
+    let mut huge = report("2026-11-01T00:00", "2026-11-02T00:00", InstanceState::Closed, most);
+    let counts = huge.lines[0].1;
+    huge.lines = (0..2100).map(|price| (key(Day::of(huge.through), "alice", &price.to_string()), counts)).collect();
+    ledger.record(&gate("evil", "a"), std::slice::from_ref(&huge), huge.through).await.unwrap();
+    let families = ledger.metrics(&[], huge.through).await;
+    assert!(families.iter().any(|family| family.name() == "tallygate_usage_requests_total"));
+    assert_eq!(
+        ledger.spent(&ServiceId::new("ns", "evil"), Day::of(huge.through), None).await.unwrap().users["alice"].month,
+        most
+    );
+}
+
+#[tokio::test]
+async fn a_run_has_one_holder_and_its_output_is_kept_until_it_is_old() {
+    let database = Database::new().await;
+    let (ledger, attempt) = (database.open(), Attempt { job: "uid".into(), number: 1 });
+    let claims =
+        futures::future::try_join_all(["a", "b", "c"].map(|holder| ledger.claim(&attempt, holder))).await.unwrap();
+    assert!(claims.iter().all(|run| *run == claims[0]));
+    let started = Some((at("2026-11-01T00:00"), 7));
+    ledger.put_run(&attempt, &Run { holder: "intruder".into(), started, ..claims[0].clone() }).await.unwrap();
+    assert_eq!(ledger.run(&attempt).await.unwrap().unwrap().started, None);
+
+    for (position, data) in [(0, &b"1\0"[..]), (2, b"\xff23"), (2, b"\xff23"), (5, b"45")] {
+        ledger.put_chunk(&attempt, Blob::File(0), position, data).await.unwrap();
+    }
+    assert_eq!(ledger.output(&attempt, Blob::File(0), 1, 99).await.unwrap(), b"\0\xff2345");
+    for (keep, length) in [(true, 7), (false, 0)] {
+        ledger.forget_runs(Timestamp::MAX, |_| keep).await.unwrap();
+        assert_eq!(ledger.output_length(&attempt, Blob::File(0)).await.unwrap(), length);
+    }
 }

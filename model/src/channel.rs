@@ -9,6 +9,7 @@ use crate::{
     calendar::Period,
     config::Change,
     credential::Hidden,
+    order,
     usage::{Report, Spent},
 };
 
@@ -28,7 +29,31 @@ pub const MAX_REPORT_LINES: usize = 10_000;
 pub struct Hello {
     pub protocol: u32,
     pub token: Hidden<String>,
-    pub service: String,
+    pub role: Role,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Role {
+    Gate {
+        service: String,
+    },
+    /// The messages of [`crate::job`] follow. `wrapper` tells this process from any other in its pod.
+    Job {
+        wrapper: uuid::Uuid,
+    },
+}
+
+/// What a gate needs to know from outside to answer a request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    Statement { user: String, period: Period },
+    Order(order::Call),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Statement(Vec<Line>),
+    Order(order::Reply),
 }
 
 /// From the gate.
@@ -46,10 +71,9 @@ pub enum Up {
     Sync {
         round: u64,
     },
-    Statement {
+    Question {
         id: u64,
-        user: String,
-        period: Period,
+        question: Question,
     },
 }
 
@@ -70,10 +94,10 @@ pub enum Down {
         round: u64,
         spent: Option<Spent>,
     },
-    /// `lines` is absent if the ledger could not be read.
-    Statement {
+    /// `answer` is absent if there is none for now.
+    Answer {
         id: u64,
-        lines: Option<Vec<Line>>,
+        answer: Option<Answer>,
     },
     Heartbeat,
 }

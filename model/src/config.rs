@@ -5,11 +5,14 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    acl::{Acl, Network},
+    command::Rules,
     credential::{Digest, Hidden, Salt},
     endpoint::Endpoint,
     hash::PasswordHash,
     limit::{Quota, RateLimit},
     money::{Currency, Price},
+    order::Exec,
     route::{Prefix, Upstream},
 };
 
@@ -28,6 +31,8 @@ pub struct Settings {
     pub domain: Option<String>,
     pub tls: Tls,
     pub methods: Vec<AuthMethod>,
+    pub acl: Acl,
+    pub trusted_proxies: Vec<Network>,
     pub salt: Salt,
     pub request_timeout: Duration,
     pub response_timeout: Duration,
@@ -72,6 +77,7 @@ pub enum Backend {
     Http(Upstream),
     /// Shows callers their own usage and quota.
     Usage,
+    Exec(Exec),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,6 +99,10 @@ pub struct User {
     pub rate_limit: Option<RateLimit>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Quota>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Option<Box<Acl>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub commands: Option<Box<Rules>>,
 }
 
 /// What turns one [`Config`] into another.
@@ -101,6 +111,26 @@ pub enum Change {
     Snapshot(Config),
     /// Users to add or replace, or with `None` to remove.
     Users(BTreeMap<Arc<str>, Option<Arc<User>>>),
+}
+
+impl Settings {
+    /// The `exec` routes.
+    pub fn execs(&self) -> impl Iterator<Item = (&Prefix, &Exec)> {
+        self.routes
+            .iter()
+            .filter_map(|route| if let Backend::Exec(exec) = &route.backend { Some((&route.from, exec)) } else { None })
+    }
+}
+
+impl User {
+    /// Whether the user's rules let them run a command. A user without rules may run none.
+    pub fn may_run(&self, command: &str, arguments: &[String]) -> Result<(), crate::command::Denial> {
+        self.commands.as_ref().ok_or(crate::command::Denial::NotAllowed)?.check(command, arguments)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.commands.as_ref().is_some_and(|rules| rules.admin)
+    }
 }
 
 impl Config {

@@ -5,8 +5,10 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    command,
     money::Price,
     path::{NormalPath, Template, TemplateSet, segments},
+    route::Prefix,
 };
 
 /// Takes the requests whose own names would be too many or too long.
@@ -20,6 +22,8 @@ pub struct Endpoint {
     pub path: Template,
     /// Empty for all methods.
     pub methods: Vec<String>,
+    /// If set, only this command matches.
+    pub command: Option<String>,
     pub name: String,
     pub price: Price,
 }
@@ -46,19 +50,36 @@ impl PriceList {
         Self { templates: TemplateSet::new(endpoints.iter().map(|endpoint| &endpoint.path)), endpoints, default_price }
     }
 
-    /// Where the path's two readings find different endpoints, the dearer one counts: no spelling is a discount.
     pub fn item<'a>(&'a self, method: &str, path: &'a NormalPath<'_>) -> Item<'a> {
+        let derived = || Item { endpoint: derive_name(path.as_str()), declared: false, price: self.default_price };
+        self.declared(method, path, None).unwrap_or_else(derived)
+    }
+
+    /// For a request to `path` that runs a command or a script, and stands under `name` unless an entry matches.
+    pub fn named_item(&self, method: &str, path: &NormalPath<'_>, command: Option<&str>, name: String) -> Item<'_> {
+        let endpoint =
+            if name.len() > MAX_NAME_BYTES || name.contains(char::is_control) { OTHER.into() } else { name.into() };
+        self.declared(method, path, command).unwrap_or(Item { endpoint, declared: false, price: self.default_price })
+    }
+
+    /// For an order at the `exec` route `from`.
+    pub fn order_item(&self, from: &Prefix, command: &str) -> Item<'_> {
+        let (path, name) = (format!("{}/execute", from.as_str()), command::name(command));
+        let path = NormalPath::parse(&path).expect("a prefix and a plain segment make a path");
+        self.named_item("POST", &path, Some(name), format!("{} {name}", from.public()))
+    }
+
+    /// Where the path's readings find different endpoints, the dearest counts: no spelling is a discount.
+    fn declared(&self, method: &str, path: &NormalPath<'_>, command: Option<&str>) -> Option<Item<'_>> {
         let accepts = |index: usize| {
-            let methods = &self.endpoints[index].methods;
-            methods.is_empty() || methods.iter().any(|accepted| accepted.eq_ignore_ascii_case(method))
+            let Endpoint { methods, command: only, .. } = &self.endpoints[index];
+            (methods.is_empty() || methods.iter().any(|accepted| accepted.eq_ignore_ascii_case(method)))
+                && (only.is_none() || only.as_deref() == command)
         };
-        let [strict, lenient] =
-            self.templates.first(path, accepts).map(|found| found.map(|index| &self.endpoints[index]));
+        let readings = self.templates.first(path, accepts).map(|found| found.map(|index| &self.endpoints[index]));
         let rank = |found: Option<&Endpoint>| found.map_or((self.default_price, false), |found| (found.price, true));
-        match if rank(lenient) > rank(strict) { lenient } else { strict } {
-            Some(found) => Item { endpoint: Cow::Borrowed(&found.name), declared: true, price: found.price },
-            None => Item { endpoint: derive_name(path.as_str()), declared: false, price: self.default_price },
-        }
+        let found = readings.reduce(|best, other| if rank(other) > rank(best) { other } else { best })??;
+        Some(Item { endpoint: Cow::Borrowed(&found.name), declared: true, price: found.price })
     }
 }
 
@@ -89,6 +110,7 @@ mod tests {
         let endpoint = |path: &str, methods: &[&str], price: &str| Endpoint {
             path: path.parse().unwrap(),
             methods: methods.iter().map(|&method| method.into()).collect(),
+            command: None,
             name: format!("{}{path}", methods.concat()),
             price: price.parse().unwrap(),
         };
@@ -112,6 +134,7 @@ mod tests {
             ("GET", "/ITEMS;v=1/7", "/items/{id}", "5"),
             ("GET", "/items%2F7", "/items/{id}", "5"),
             ("GET", "/items/a%2Fb", "/items/{id}", "5"),
+            ("GET", "/ITEMS/a%2Fb", "/items/{id}", "5"),
             ("GET", "/FREE", "/FREE", "1"),
             // Undeclared paths.
             ("GET", "/", "/", "1"),

@@ -1,14 +1,19 @@
 //! Tallygate's vocabulary: plain data and pure functions, with no Kubernetes, sockets or SQL.
 
+pub mod acl;
 pub mod bill;
 pub mod calendar;
 pub mod channel;
+pub mod command;
 pub mod config;
 pub mod credential;
 pub mod endpoint;
 pub mod hash;
+pub mod job;
+pub mod json;
 pub mod limit;
 pub mod money;
+pub mod order;
 pub mod path;
 pub mod route;
 pub mod usage;

@@ -10,14 +10,14 @@ pub use template::{Template, TemplateError, TemplateSet};
 /// A path with no dot segments or repeated slashes, and exactly one way to write each byte.
 /// This is the path that the upstream receives.
 ///
-/// Servers differ in what else they take for the same path, so there is a second, *lenient* reading:
-/// escapes decoded, `\` taken for `/`, `;parameters` dropped and case ignored. Routes and prices must
-/// hold under both readings.
+/// Servers differ in what else they take for the same path. So it has further *readings*, with escapes decoded and
+/// every mix of these: `%2F` or `\` taken for `/`, and `;parameters` dropped. Routes and prices must hold under all
+/// of them, with and without regard to case.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NormalPath<'a> {
     strict: Cow<'a, str>,
-    /// Absent when equal to `strict`.
-    lenient: Option<String>,
+    /// Empty if `strict` has no escape and no parameter. Otherwise the last is the one with all of the mix.
+    readings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +32,8 @@ pub enum PathError {
     Climbs,
     #[error("hides a `.` or `..` segment behind an escape, a backslash or a semicolon")]
     HiddenDots,
+    #[error("has an escaped slash inside a `;parameter`")]
+    SlashInParameter,
 }
 
 impl<'a> NormalPath<'a> {
@@ -43,27 +45,41 @@ impl<'a> NormalPath<'a> {
         let normal =
             raw.bytes().all(is_literal) && raw.as_bytes().windows(2).all(|pair| !matches!(pair, b"//" | b"/."));
         let strict = if normal { Cow::Borrowed(raw) } else { Cow::Owned(resolve_dots(&normalise_escapes(raw)?)?) };
-        let unambiguous = !strict.bytes().any(|byte| matches!(byte, b'%' | b';' | b'A'..=b'Z'));
-        let lenient = if unambiguous { None } else { Some(read_leniently(&strict)?) };
-        Ok(Self { strict, lenient })
+        let readings = if strict.contains(['%', ';']) { read(&strict)? } else { Vec::new() };
+        Ok(Self { strict, readings })
     }
 
     pub fn into_owned(self) -> NormalPath<'static> {
-        NormalPath { strict: Cow::Owned(self.strict.into_owned()), lenient: self.lenient }
+        NormalPath { strict: Cow::Owned(self.strict.into_owned()), readings: self.readings }
     }
 
     pub fn as_str(&self) -> &str {
         &self.strict
     }
 
-    pub fn lenient(&self) -> &str {
-        self.lenient.as_deref().unwrap_or(&self.strict)
+    /// The ways in which a server that decodes escapes may read the path.
+    pub fn readings(&self) -> impl Iterator<Item = &str> {
+        self.readings.iter().map(String::as_str).chain(self.readings.is_empty().then_some(&*self.strict))
     }
 
-    /// Whether the two readings differ.
-    pub fn is_ambiguous(&self) -> bool {
-        self.lenient.is_some()
+    /// The reading of a server that does all that any does, and ignores case.
+    pub fn loosest(&self) -> Cow<'_, str> {
+        fold_case(self.readings.last().map_or(&self.strict, String::as_str))
     }
+
+    /// Whether there is any reading but the path itself.
+    pub fn is_ambiguous(&self) -> bool {
+        !self.readings.is_empty() || self.strict.bytes().any(|byte| byte.is_ascii_uppercase())
+    }
+
+    /// Whether servers differ on where its segments start and end, which a rule's own path must not leave open.
+    pub(crate) fn has_unclear_segments(&self) -> bool {
+        self.readings.len() > 1
+    }
+}
+
+pub(crate) fn fold_case(text: &str) -> Cow<'_, str> {
+    if text.chars().any(char::is_uppercase) { Cow::Owned(text.to_lowercase()) } else { Cow::Borrowed(text) }
 }
 
 /// The segments of a path, of which a trailing slash adds none.
@@ -116,16 +132,32 @@ fn resolve_dots(path: &str) -> Result<String, PathError> {
     Ok(resolved)
 }
 
-fn read_leniently(path: &str) -> Result<String, PathError> {
-    let mut lenient = String::with_capacity(path.len());
-    for segment in percent_decode_str(path).decode_utf8_lossy().to_lowercase().split(['/', '\\']) {
-        match segment.split(';').next().unwrap_or_default() {
-            "" => {}
-            "." | ".." => return Err(PathError::HiddenDots),
-            name => lenient.extend(["/", name]),
+fn read(path: &str) -> Result<Vec<String>, PathError> {
+    // NUL, which no path has, stands for an escaped slash while it is undecided whether that separates.
+    let decoded = percent_decode_str(&path.replace("%2F", "%00")).decode_utf8_lossy().into_owned();
+    // Whether the parameter ends at the slash would depend on which of the two a server looks for first.
+    if segments(&decoded).any(|segment| segment.split_once(';').is_some_and(|(_, rest)| rest.contains(['\0', '\\']))) {
+        return Err(PathError::SlashInParameter);
+    }
+    let mut readings = vec![decoded];
+    for quirk in ['\0', '\\', ';'] {
+        if readings[0].contains(quirk) {
+            let with_quirk = |reading: &String| match quirk {
+                ';' => {
+                    segments(reading).flat_map(|segment| ["/", segment.split(';').next().unwrap_or_default()]).collect()
+                }
+                separator => reading.replace(separator, "/"),
+            };
+            readings.extend(readings.iter().map(with_quirk).collect::<Vec<_>>());
         }
     }
-    Ok(lenient)
+    for reading in &mut readings {
+        if segments(reading).any(|segment| matches!(segment, "." | "..")) {
+            return Err(PathError::HiddenDots);
+        }
+        *reading = segments(reading).flat_map(|segment| ["/", segment]).collect();
+    }
+    Ok(readings)
 }
 
 #[cfg(test)]
@@ -153,6 +185,7 @@ mod tests {
             ("/a%2", Err(PathError::BadEscape)),
             ("/a%00", Err(PathError::Nul)),
             ("/a/..%2Fb", Err(PathError::HiddenDots)),
+            ("/;%2Fx/admin", Err(PathError::SlashInParameter)),
             ("/a/..;/b", Err(PathError::HiddenDots)),
             ("/a/..\\b", Err(PathError::HiddenDots)),
         ] {
@@ -162,8 +195,10 @@ mod tests {
     }
 
     #[test]
-    fn reads_leniently() {
-        assert_eq!(NormalPath::parse("/Admin;v=1%2Fx%5Cy%3Az").unwrap().lenient(), "/admin/x/y:z");
+    fn has_a_reading_for_each_kind_of_server() {
+        let path = NormalPath::parse("/A;v/x%2Fy%3A").unwrap();
+        assert_eq!(path.readings().collect::<Vec<_>>(), ["/A;v/x\0y:", "/A;v/x/y:", "/A/x\0y:", "/A/x/y:"]);
+        assert_eq!(path.loosest(), "/a/x/y:");
     }
 
     proptest! {
@@ -173,7 +208,7 @@ mod tests {
         fn normalising_twice_changes_nothing(raw in r"/([aA/.;\\é]|%2[eEfF5]|%5c|%|\.\./){0,12}") {
             if let Ok(path) = NormalPath::parse(&raw) {
                 prop_assert_eq!(NormalPath::parse(path.as_str()), Ok(path.clone()));
-                for reading in [path.as_str(), path.lenient()] {
+                for reading in path.readings().chain([path.as_str()]) {
                     prop_assert!(!reading.contains("//") && segments(reading).all(|name| name != "." && name != ".."));
                 }
             }

@@ -4,11 +4,14 @@ use std::{fmt, net::IpAddr, str::FromStr};
 
 use http::{Uri, uri::Authority};
 
-use crate::path::{NormalPath, PathError, segments};
+use crate::path::{NormalPath, PathError};
 
 /// A route's `from`: a path that matches by whole segments.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Prefix(NormalPath<'static>);
+pub struct Prefix {
+    path: String,
+    loosest: String,
+}
 
 /// A route's `to`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +26,9 @@ pub struct Upstream {
 pub enum RouteError {
     #[error(transparent)]
     Path(#[from] PathError),
-    #[error("must be a plain path prefix such as /api, with no `*`, `{{}}`, `?`, `#`, `;` or white space")]
+    #[error(
+        "must be a plain path prefix such as /api, with no `*`, `{{}}`, `?`, `#`, `;`, escaped slash or white space"
+    )]
     NotPlain,
     #[error("must be an http:// URL with a host, such as http://127.0.0.1:8080")]
     Url,
@@ -44,15 +49,15 @@ pub fn select<'r, 'p, R: AsRef<Prefix>>(
     routes: &'r [R],
     path: &'p NormalPath<'_>,
 ) -> Result<(&'r R, &'p str), Unrouted> {
-    let longest = |reading: for<'a> fn(&'a NormalPath<'a>) -> &'a str| {
-        let rests = routes.iter().enumerate();
-        rests
-            .filter_map(|(index, route)| Some((index, strip(reading(path), reading(&route.as_ref().0))?)))
-            .min_by_key(|(_, rest)| rest.len())
-    };
-    let (index, rest) = longest(|path| path.as_str()).ok_or(Unrouted::NoMatch)?;
-    match longest(|path| path.lenient()) {
-        Some((lenient, _)) if lenient == index => Ok((&routes[index], rest)),
+    fn longest(path: &str, prefixes: impl Iterator<Item = impl AsRef<str>>) -> Option<(usize, &str)> {
+        let rests = prefixes.enumerate().filter_map(|(index, prefix)| Some((index, strip(path, prefix.as_ref())?)));
+        rests.min_by_key(|(_, rest)| rest.len())
+    }
+    let prefixes = || routes.iter().map(AsRef::as_ref);
+    let (index, rest) = longest(path.as_str(), prefixes().map(Prefix::as_str)).ok_or(Unrouted::NoMatch)?;
+    // A prefix that matches some reading matches the loosest.
+    match longest(&path.loosest(), prefixes().map(Prefix::identity)) {
+        Some((loose, _)) if loose == index => Ok((&routes[index], rest)),
         _ => Err(Unrouted::Ambiguous),
     }
 }
@@ -64,12 +69,17 @@ fn strip<'p>(path: &'p str, prefix: &str) -> Option<&'p str> {
 impl Prefix {
     /// With no trailing slash, so empty for the root.
     pub fn as_str(&self) -> &str {
-        self.0.as_str().trim_end_matches('/')
+        self.path.trim_end_matches('/')
+    }
+
+    /// As clients and the bill see it: `/` for the root.
+    pub fn public(&self) -> &str {
+        if self.as_str().is_empty() { "/" } else { self.as_str() }
     }
 
     /// Equal for two prefixes that some upstream would take for the same.
-    pub fn identity(&self) -> Vec<&str> {
-        segments(self.0.lenient()).collect()
+    pub fn identity(&self) -> &str {
+        self.loosest.trim_end_matches('/')
     }
 }
 
@@ -114,7 +124,9 @@ impl FromStr for Prefix {
         if text.contains(|c: char| c.is_whitespace() || "*{}?#;".contains(c)) {
             return Err(RouteError::NotPlain);
         }
-        Ok(Self(NormalPath::parse(text)?.into_owned()))
+        let path =
+            Some(NormalPath::parse(text)?).filter(|path| !path.has_unclear_segments()).ok_or(RouteError::NotPlain)?;
+        Ok(Self { path: path.as_str().into(), loosest: path.loosest().into() })
     }
 }
 
@@ -136,7 +148,7 @@ impl FromStr for Upstream {
 
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0.as_str())
+        f.write_str(&self.path)
     }
 }
 

@@ -4,9 +4,10 @@ use std::{collections::HashMap, fmt::Debug, pin::pin, time::Duration};
 
 use anyhow::Context;
 use futures::StreamExt;
+use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Api, Resource, ResourceExt,
-    api::PatchParams,
+    api::{ApiResource, PatchParams},
     runtime::watcher::{self, Event},
 };
 use serde::de::DeserializeOwned;
@@ -61,6 +62,17 @@ pub(crate) fn is_managed(object: &impl ResourceExt) -> bool {
 
 pub(crate) fn key(object: &impl ResourceExt) -> Key {
     (object.namespace().unwrap_or_default(), object.name_any())
+}
+
+pub(crate) fn reference(resource: &ApiResource, (namespace, name): &Key, uid: &str) -> ObjectReference {
+    ObjectReference {
+        api_version: Some(resource.api_version.clone()),
+        kind: Some(resource.kind.clone()),
+        namespace: Some(namespace.clone()),
+        name: Some(name.clone()),
+        uid: Some(uid.to_owned()),
+        ..ObjectReference::default()
+    }
 }
 
 /// Calls `changed` for each object that appears or changes, and with `None` for each that goes, for ever.

@@ -1,4 +1,4 @@
-//! The operator's end of the channel: accepts gates, and finds out who they are.
+//! The operator's end of the channel: accepts gates and wrappers, and finds out who they are.
 
 mod session;
 
@@ -15,7 +15,7 @@ use kube::{Api, ResourceExt, api::PostParams};
 use serde_json::json;
 use tallygate_ledger::Gate;
 use tallygate_model::{
-    channel::{Down, Hello, PROTOCOL},
+    channel::{self, Down, Hello, PROTOCOL},
     usage::ServiceId,
 };
 use tallygate_runtime::{net, wire};
@@ -26,7 +26,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Operator, api::call, leader::Role, lock, options::RELAY_PORT, pod, term::Term};
+use crate::{Operator, api::call, job::Belonging, leader::Role, lock, options::RELAY_PORT, pod, term::Term};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_HELLO_BYTES: u32 = 16 * 1024;
@@ -90,21 +90,50 @@ async fn welcome(term: &Arc<Term>, stream: TcpStream, stranger: OwnedSemaphorePe
         anyhow::Ok((stream, hello))
     };
     let (mut stream, hello) = timeout(GREETING_TIMEOUT, greeting).await.context("no greeting")??;
-    match identify(operator, &hello).await {
-        Ok(gate) => {
-            drop(stranger);
-            operator.holders.including(&gate.holder.clone(), session::run(term, gate, stream)).await;
-            Ok(())
-        }
+    let peer = match identify(operator, &hello).await.and_then(|pod| Peer::new(pod, hello.role)) {
+        Ok(peer) => peer,
         Err(error) => {
             let _ = timeout(GREETING_TIMEOUT, wire::send(&mut stream, &Down::Refused(error.to_string()))).await;
-            Err(error)
+            return Err(error);
+        }
+    };
+    drop(stranger);
+    match peer {
+        Peer::Gate(gate) => operator.holders.including(&gate.holder.clone(), session::run(term, gate, stream)).await,
+        Peer::Wrapper { of, holder } => {
+            term.runner.serve_wrapper(&of.job, &of.uid, of.attempt, &holder, stream).await?
+        }
+    }
+    Ok(())
+}
+
+enum Peer {
+    Gate(Gate),
+    Wrapper { of: Belonging, holder: String },
+}
+
+impl Peer {
+    /// The pod says what it is. What the caller claims is only compared with that.
+    fn new(pod: Pod, role: channel::Role) -> anyhow::Result<Self> {
+        let (namespace, name, uid) =
+            (pod.namespace().unwrap_or_default(), pod.name_any(), pod.uid().unwrap_or_default());
+        match role {
+            channel::Role::Gate { service } => {
+                let is_its_gate = pod::gate_service(&pod) == Some(&service);
+                ensure!(is_its_gate, "the pod {namespace}/{name} is not a gate of the service that it asks for");
+                Ok(Self::Gate(Gate { service: ServiceId::new(namespace, service), holder: uid, name }))
+            }
+            channel::Role::Job { wrapper } => {
+                let of = Belonging::of_pod(&pod)
+                    .with_context(|| format!("the pod {namespace}/{name} is not a ShellJob's"))?;
+                Ok(Self::Wrapper { of, holder: format!("{uid}/{wrapper}") })
+            }
         }
     }
 }
 
-/// The token names a pod, and the pod names its service. What the gate claims is only compared with that.
-async fn identify(operator: &Operator, hello: &Hello) -> anyhow::Result<Gate> {
+/// The pod that the token is bound to.
+async fn identify(operator: &Operator, hello: &Hello) -> anyhow::Result<Pod> {
     ensure!(
         hello.protocol == PROTOCOL,
         "this operator speaks protocol {PROTOCOL}, not {}; recreate the pod",
@@ -126,9 +155,5 @@ async fn identify(operator: &Operator, hello: &Hello) -> anyhow::Result<Gate> {
 
     let pod = call(Api::<Pod>::namespaced(operator.client.clone(), namespace).get_opt(name)).await;
     let pod = pod.context("cannot read the token's pod")?.filter(|pod| pod.uid().as_ref() == Some(uid));
-    ensure!(
-        pod.as_ref().and_then(pod::gate_service) == Some(&hello.service),
-        "the pod {namespace}/{name} is not a gate of the service that it asks for",
-    );
-    Ok(Gate { service: ServiceId::new(namespace, &hello.service), holder: uid.clone(), name: name.clone() })
+    pod.context("the token's pod is gone")
 }

@@ -5,18 +5,22 @@ mod table;
 
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{Pod, Secret};
+use k8s_openapi::api::{
+    batch::v1::Job,
+    core::v1::{Pod, Secret},
+};
 use kube::{
     Api, ResourceExt,
     api::{ApiResource, DynamicObject, PartialObjectMeta},
 };
-use tallygate_crds::{AuthService, ServiceUser};
+use tallygate_crds::{AuthService, ServiceUser, ShellJob};
 use tallygate_model::usage::ServiceId;
 
 pub(crate) use self::entry::{Entry, GatePod, ServiceEntry, UserEntry};
 use self::table::Table;
 use crate::{
     api::{self, Key, MANAGED_BY, MANAGER},
+    job::{self, Belonging, JOB_LABEL},
     pod::{GATEWAY_LABEL, SERVICE_LABEL},
     service::Child,
     term::Term,
@@ -28,6 +32,9 @@ pub(crate) struct Cluster {
     pub(crate) users: Table<UserEntry>,
     sidecars: Table<GatePod>,
     gateways: Table<GatePod>,
+    /// By the name of their Job.
+    pub(crate) jobs: Table<Job>,
+    pub(crate) job_pods: Table<Pod>,
     children: [Table<DynamicObject>; Child::ALL.len()],
 }
 
@@ -65,6 +72,13 @@ pub(crate) fn watch(term: &Arc<Term>) {
             table.set(&key, row).iter().for_each(|id| term.services.get(term, id).refresh());
         });
     }
+    follow(term, &listing, untyped(ApiResource::erase::<ShellJob>(&())), String::new(), job::note);
+    follow(term, &listing, Api::<Job>::all(client.clone()), JOB_LABEL.into(), |term, key, job| {
+        note_attempt(term, &term.cluster.jobs, &key, job);
+    });
+    follow(term, &listing, Api::<Pod>::all(client.clone()), JOB_LABEL.into(), |term, key, pod| {
+        note_attempt(term, &term.cluster.job_pods, &key, pod);
+    });
     for child in Child::ALL {
         follow(
             term,
@@ -96,6 +110,14 @@ fn follow<K>(
 {
     let (owned, listing) = (term.clone(), listing.clone());
     term.spawn(async move { api::follow(api, &labels, listing, |key, object| changed(&owned, key, object)).await });
+}
+
+fn note_attempt<K: kube::Resource>(term: &Term, table: &Table<K>, key: &Key, mut object: Option<K>) {
+    let old = table.get(key);
+    let Some(of) = object.as_ref().or(old.as_deref()).and_then(Belonging::claimed) else { return };
+    object.iter_mut().for_each(|object| object.meta_mut().managed_fields = None);
+    table.set(key, object.map(|object| (of.job_name(), object)));
+    term.runner.poke(&of.job);
 }
 
 fn note_service(term: &Arc<Term>, key: Key, object: Option<DynamicObject>) {

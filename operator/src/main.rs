@@ -7,6 +7,7 @@ mod api;
 mod authority;
 mod channel;
 mod cluster;
+mod job;
 mod leader;
 mod options;
 mod pod;

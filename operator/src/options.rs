@@ -42,6 +42,14 @@ pub(crate) struct Options {
     /// The least number of seconds between two updates of the ServiceUsers' status.usage
     #[arg(long, env = "TALLYGATE_USAGE_INTERVAL", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..))]
     pub(crate) usage_interval: u64,
+    /// The user of a job that names none. If absent, the platform must assign one
+    #[arg(long, env = "TALLYGATE_JOB_USER")]
+    pub(crate) job_user: Option<u32>,
+    /// How long a finished Job and its pod stay for inspection
+    #[arg(long, env = "TALLYGATE_KEEP_PODS", default_value = "1m", value_parser = tallygate_runner::duration)]
+    pub(crate) keep_pods: std::time::Duration,
+    #[command(flatten)]
+    pub(crate) limits: tallygate_runner::Limits,
     #[command(flatten)]
     pub(crate) logs: LogOptions,
 }

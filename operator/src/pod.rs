@@ -21,7 +21,7 @@ pub(crate) const AUDIENCE: &str = "channel.tallygate.dev";
 const PROGRAM: &str = "/usr/local/bin/tallygate-sidecar";
 const SERVICE_VARIABLE: &str = "TALLYGATE_SERVICE";
 const STATE_PATH: &str = "/var/lib/tallygate";
-const TOKEN_PATH: &str = "/var/run/tallygate";
+pub(crate) const TOKEN_PATH: &str = "/var/run/tallygate";
 /// The kubelet stops renewing a terminating pod's token, when a fifth of its life may be left: here, 288 minutes.
 /// The token is worthless once its pod is gone.
 const TOKEN_SECONDS: u32 = 24 * 3600;
@@ -82,16 +82,17 @@ impl Template<'_> {
     }
 
     pub(crate) fn volumes(&self) -> [Value; 2] {
-        let token = json!({"audience": AUDIENCE, "expirationSeconds": TOKEN_SECONDS, "path": "token"});
-        [
-            json!({"name": VOLUMES[0], "emptyDir": {}}),
-            json!({"name": VOLUMES[1], "projected": {"sources": [{"serviceAccountToken": token}]}}),
-        ]
+        [json!({"name": VOLUMES[0], "emptyDir": {}}), token_volume()]
     }
 
     pub(crate) fn pull_secrets(&self) -> impl Iterator<Item = Value> {
         self.options.gate.image_pull_secrets.iter().map(|name| json!({"name": name}))
     }
+}
+
+pub(crate) fn token_volume() -> Value {
+    let token = json!({"audience": AUDIENCE, "expirationSeconds": TOKEN_SECONDS, "path": "token"});
+    json!({"name": VOLUMES[1], "projected": {"sources": [{"serviceAccountToken": token}]}})
 }
 
 /// The service whose gate this pod runs. Labels can change, so the pod's spec, which cannot, must agree.

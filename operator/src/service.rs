@@ -5,7 +5,6 @@
 
 mod children;
 mod compiler;
-mod conditions;
 mod fleet;
 mod secrets;
 mod service_status;
@@ -124,6 +123,21 @@ impl Service {
     /// Something changed that only statuses or the operator's own objects depend on.
     pub(crate) fn refresh(&self) {
         self.refresh.notify_one();
+    }
+
+    /// The configuration, once it has been compiled.
+    pub(crate) async fn config(&self) -> Arc<Config> {
+        let mut published = self.published.subscribe();
+        let latest = published.wait_for(Option::is_some).await.ok().and_then(|published| published.clone());
+        latest.map(|published| published.config).unwrap_or_default()
+    }
+
+    /// The name and username of the first ServiceUser that `matches` them and holds its username.
+    pub(crate) fn find_user(&self, matches: impl Fn(&str, &str) -> bool) -> Option<(String, Arc<str>)> {
+        let outcome = lock(&self.outcome).clone()?;
+        let mut users =
+            outcome.users.iter().filter_map(|user| Some((&user.entry.name, user.verdict.username.as_ref()?)));
+        users.find(|(name, username)| matches(name, username)).map(|(name, username)| (name.clone(), username.clone()))
     }
 
     pub(crate) fn join(self: Arc<Self>, gate: &Gate) -> Presence {

@@ -1,4 +1,4 @@
-//! Clears up after what has gone: gates that will never report again, and usage reviews.
+//! Clears up after what has gone: gates that will never report again, and ledger queries.
 
 use std::time::Duration;
 
@@ -12,12 +12,12 @@ use crate::{api::call, pod, term::Term, webhook};
 const INTERVAL: Duration = Duration::from_secs(5);
 
 pub(crate) async fn run(term: &Term) {
-    const WHAT: &str = "look for lost gates and old usage reviews";
+    const WHAT: &str = "look for lost gates and old ledger queries";
     let mut outage = Outage::default();
-    term.listed.cancelled().await;
-    loop {
+    for round in 0u64.. {
         tokio::time::sleep(INTERVAL).await;
-        match write_off_lost_gates(term).await.and(webhook::expire_reviews(&term.operator).await) {
+        let expired = if round % 12 == 0 { webhook::expire_queries(&term.operator).await } else { Ok(()) };
+        match write_off_lost_gates(term).await.and(expired) {
             Ok(()) => outage.ended(WHAT),
             Err(error) => outage.failed(WHAT, format_args!("{error:#}")),
         }

@@ -1,7 +1,7 @@
 //! The server that the API server calls on admission.
 
 mod inject;
-mod usage;
+mod ledger;
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,7 +23,7 @@ use kube::{
 use tallygate_runtime::net;
 use tokio::net::TcpListener;
 
-pub(crate) use self::usage::expire_reviews;
+pub(crate) use self::ledger::expire_queries;
 use crate::Operator;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -46,7 +46,7 @@ struct Admission {
 pub(crate) async fn serve(operator: Arc<Operator>, listener: TcpListener) {
     let routes = Router::new()
         .route("/inject", post(inject))
-        .route("/usage", post(usage))
+        .route("/ledger", post(ledger))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .with_state(operator.clone());
     loop {
@@ -66,8 +66,8 @@ async fn inject(State(operator): State<Arc<Operator>>, review: Review) -> Review
     decide(review, |request| inject::admit(&operator, request)).await
 }
 
-async fn usage(State(operator): State<Arc<Operator>>, review: Review) -> Review {
-    decide(review, |request| usage::admit(&operator, request)).await
+async fn ledger(State(operator): State<Arc<Operator>>, review: Review) -> Review {
+    decide(review, |request| ledger::admit(&operator, request)).await
 }
 
 async fn decide<F>(Json(review): Review, admit: impl FnOnce(Request) -> F) -> Review

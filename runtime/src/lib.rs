@@ -2,6 +2,7 @@
 
 #[cfg(feature = "admin")]
 pub mod admin;
+pub mod dial;
 pub mod logs;
 pub mod metrics;
 pub mod net;

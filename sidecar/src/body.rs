@@ -1,8 +1,12 @@
-//! The bodies of responses.
+//! The bodies of responses, and of requests that the gate reads itself.
 
+use futures::{StreamExt, stream::LocalBoxStream};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use std::{
+    io,
     pin::Pin,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -10,14 +14,15 @@ use http::{
     HeaderValue, Response, StatusCode,
     header::{CACHE_CONTROL, CONTENT_TYPE},
 };
-use hyper::body::{Body, Frame, SizeHint};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use serde::Serialize;
 
-use crate::{proxy::Download, server::Busy};
+use crate::{proxy::Download, refusal::Refusal, server::Busy};
 
 pub(crate) enum Content {
     Whole(Bytes),
     Upstream(Download),
+    Stream(LocalBoxStream<'static, io::Result<Bytes>>),
 }
 
 /// A body on its way to the client, whose connection counts as busy until the body is gone.
@@ -38,15 +43,29 @@ impl Content {
     }
 }
 
+/// Reads a whole body of at most `limit` bytes. One that says that it is larger is not read at all.
+pub(crate) async fn read(body: Incoming, limit: usize, patience: Duration) -> Result<Bytes, Refusal> {
+    if body.size_hint().lower() > limit as u64 {
+        return Err(Refusal::BodyTooLarge);
+    }
+    match tokio::time::timeout(patience, Limited::new(body, limit).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Refusal::BodyTooLarge),
+        Ok(Err(_)) => Err(Refusal::BadRequest),
+        Err(_) => Err(Refusal::RequestTimeout),
+    }
+}
+
 impl Body for Reply {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = io::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         match &mut self.content {
             Content::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Content::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
-            Content::Upstream(download) => Pin::new(download).poll_frame(cx),
+            Content::Upstream(download) => Pin::new(download).poll_frame(cx).map_err(io::Error::other),
+            Content::Stream(pieces) => pieces.poll_next_unpin(cx).map_ok(Frame::data),
         }
     }
 
@@ -54,6 +73,7 @@ impl Body for Reply {
         match &self.content {
             Content::Whole(bytes) => bytes.is_empty(),
             Content::Upstream(download) => download.is_end_stream(),
+            Content::Stream(_) => false,
         }
     }
 
@@ -61,6 +81,7 @@ impl Body for Reply {
         match &self.content {
             Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Upstream(download) => download.size_hint(),
+            Content::Stream(_) => SizeHint::default(),
         }
     }
 }

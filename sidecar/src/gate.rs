@@ -18,12 +18,13 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Question, lock,
+    Inquiry, lock,
     meter::Meter,
     metrics::Metrics,
     policy::Policy,
+    question::Asker,
+    refusal::Refusal,
     server::Server,
-    statement,
     tls::{TlsError, Transport},
 };
 
@@ -46,7 +47,9 @@ pub(crate) struct Core {
     pub(crate) transport: ArcSwapOption<Transport>,
     pub(crate) meter: Meter,
     pub(crate) metrics: Metrics,
-    pub(crate) questions: mpsc::Sender<Question>,
+    pub(crate) asker: Asker,
+    /// Whether pinned files have changed.
+    tampered: AtomicBool,
     /// The same as `retired`, for the request path, where a token's lock would be a global one.
     retiring: AtomicBool,
     pub(crate) retired: CancellationToken,
@@ -67,16 +70,17 @@ pub enum GateError {
 }
 
 impl Gate {
-    /// A gate that admits nobody yet, and the questions that its usage routes will have for the ledger.
-    pub fn new(service: &str, bind: IpAddr, meter: Meter) -> (Self, mpsc::Receiver<Question>) {
-        let (questions, asked) = mpsc::channel(statement::QUEUE);
+    /// A gate that admits nobody yet, and the questions that it will have for the ledger and the runner of jobs.
+    pub fn new(service: &str, bind: IpAddr, meter: Meter) -> (Self, mpsc::Receiver<Inquiry>) {
+        let (asker, asked) = Asker::new();
         let core = Arc::new(Core {
             service: service.to_owned(),
             policy: ArcSwapOption::empty(),
             transport: ArcSwapOption::empty(),
             meter,
             metrics: Metrics::new(service),
-            questions,
+            asker,
+            tampered: AtomicBool::new(false),
             retiring: AtomicBool::new(false),
             retired: CancellationToken::new(),
             aborted: CancellationToken::new(),
@@ -123,6 +127,11 @@ impl Gate {
         lock(&self.server).unbind();
     }
 
+    /// While the configuration's files are not as pinned, the gate answers 503 to all but a health check or a reload.
+    pub fn set_tampered(&self, tampered: bool) {
+        self.core.tampered.store(tampered, Ordering::Relaxed);
+    }
+
     pub fn ready(&self) -> Result<(), String> {
         lock(&self.fault).clone().map_or(Ok(()), Err)
     }
@@ -156,6 +165,10 @@ impl Gate {
 }
 
 impl Core {
+    pub(crate) fn check_integrity(&self) -> Result<(), Refusal> {
+        if self.tampered.load(Ordering::Relaxed) { Err(Refusal::IntegrityCheckFailed) } else { Ok(()) }
+    }
+
     pub(crate) fn is_retiring(&self) -> bool {
         self.retiring.load(Ordering::Relaxed)
     }

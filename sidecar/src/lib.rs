@@ -4,6 +4,7 @@
 //! operator's channel, or `tallygate run` directly.
 
 mod body;
+mod exec;
 mod gate;
 mod login;
 pub mod meter;
@@ -12,6 +13,7 @@ mod pipeline;
 pub mod pod;
 mod policy;
 mod proxy;
+mod question;
 mod refusal;
 mod server;
 mod statement;
@@ -21,7 +23,7 @@ mod tls;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use gate::{Gate, GateError};
-pub use statement::Question;
+pub use question::Inquiry;
 
 /// Locks through poison: one request's panic must not stop the counting of all others.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

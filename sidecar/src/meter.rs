@@ -209,6 +209,18 @@ impl Meter {
             || lock(&self.accounts).values().any(|account| account.has_unsent_counts())
     }
 
+    /// Logs the counts that would be lost if the process ended now, and returns whether there are any.
+    pub fn log_endangered_counts(&self) -> bool {
+        let endangered = !self.health().durable && self.has_unrecorded_counts();
+        if endangered {
+            self.resend();
+            for (key, counts) in self.round().reports.swap_remove(0).lines {
+                tracing::error!(?key, ?counts, "neither the ledger nor a counter file is known to have this total");
+            }
+        }
+        endangered
+    }
+
     pub(crate) fn account(&self, user: &Arc<str>) -> Arc<Account> {
         let mut accounts = lock(&self.accounts);
         accounts

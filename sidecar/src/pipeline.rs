@@ -1,43 +1,67 @@
-//! The way of one request: route, authenticate, limit, backend, count.
+//! The way of one request: address list, route, login, limits, backend, count.
 
-use std::{sync::Arc, time::Instant};
+mod charge;
+mod head;
+
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Request, Response, Uri, Version,
-    header::{CONNECTION, HOST, RETRY_AFTER, TRANSFER_ENCODING},
+    HeaderMap, HeaderName, HeaderValue, Request, Response, Uri,
+    header::{CONNECTION, RETRY_AFTER},
 };
 use hyper::body::Incoming;
 use tallygate_model::{
-    config::{Tls, User},
+    acl,
+    config::Tls,
     endpoint::Item,
-    limit::Allowance,
-    money::Currency,
+    limit::{Allowance, Quota},
     path::NormalPath,
     route::{self, Unrouted},
-    usage::MAX_COUNT,
 };
 
+pub(crate) use self::{charge::Charge, head::MAX_HEAD_BYTES};
 use crate::{
     body::Content,
+    exec,
     gate::Core,
     login,
-    meter::{Denied, Outcome, Ticket},
-    policy::{Backend, Member, Policy},
-    proxy::{self, Delivery, Forward, UNITS},
-    refusal::Refusal,
+    meter::{Denied, Ticket},
+    policy::{Backend, Member, Policy, Route},
+    proxy,
+    refusal::{Dialect, Refusal, Refused},
     server::{Client, Worker},
     statement,
 };
-
-pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
 
 static LIMIT: HeaderName = HeaderName::from_static("ratelimit-limit");
 static REMAINING: HeaderName = HeaderName::from_static("ratelimit-remaining");
 static RESET: HeaderName = HeaderName::from_static("ratelimit-reset");
 
+pub(crate) type Answer = Result<Response<Content>, Refused>;
+
+/// A request that has found its route. Backends log it in and admit it through this.
+pub(crate) struct Call<'a, 'p> {
+    pub(crate) worker: &'a Worker,
+    pub(crate) client: &'a Client,
+    pub(crate) policy: &'p Policy,
+    pub(crate) route: &'p Route,
+    pub(crate) path: &'a NormalPath<'a>,
+    /// The path after the route's prefix.
+    pub(crate) rest: &'a str,
+    /// The client's address, which may lie behind the peer's.
+    pub(crate) address: IpAddr,
+    visit: &'a mut Visit<'p>,
+}
+
 /// What has been learnt about a request, whether or not it gets through.
 #[derive(Default)]
 struct Visit<'p> {
+    address: Option<IpAddr>,
+    dialect: Dialect,
     member: Option<&'p Arc<Member>>,
     allowance: Option<Allowance>,
 }
@@ -51,14 +75,14 @@ pub(crate) async fn serve(worker: &Worker, client: &Client, request: Request<Inc
     let outdated = !client.secure && settings.is_some_and(|settings| settings.tls != Tls::Disabled);
 
     let mut visit = Visit::default();
-    let result = match &policy {
+    let answer = match &policy {
         Some(policy) => respond(worker, client, policy, &uri, request, &mut visit).await,
-        None => Err(Refusal::NotConfigured),
+        None => Err(Refusal::NotConfigured.into()),
     };
-    let refusal = result.as_ref().err().copied();
-    let mut response = result.unwrap_or_else(|refusal| {
-        core.metrics.refused(refusal);
-        refusal.response(settings.map_or(&[], |settings| &settings.methods))
+    let refusal = answer.as_ref().err().map(|refused| refused.refusal);
+    let mut response = answer.unwrap_or_else(|refused| {
+        core.metrics.refused(refused.refusal);
+        refused.response(visit.dialect, settings.map_or(&[], |settings| &settings.methods))
     });
     if let Some(allowance) = visit.allowance {
         announce(response.headers_mut(), allowance, refusal);
@@ -68,14 +92,14 @@ pub(crate) async fn serve(worker: &Worker, client: &Client, request: Request<Inc
     }
 
     let seconds = started.elapsed().as_secs_f64();
-    if refusal.is_none_or(is_failure) {
+    if refusal.is_none_or(Refusal::is_failure) {
         core.metrics.duration.observe(seconds);
     }
     if settings.is_some_and(|settings| settings.access_log) {
         tracing::info!(
             target: "access",
             service = core.service,
-            client = client.address.to_str().ok(),
+            client = %visit.address.unwrap_or(client.peer),
             user = visit.member.map(|member| &*member.name),
             method = method.as_str(),
             path = uri.path(),
@@ -95,88 +119,96 @@ async fn respond<'p>(
     uri: &Uri,
     request: Request<Incoming>,
     visit: &mut Visit<'p>,
-) -> Result<Response<Content>, Refusal> {
-    let (core, rules) = (&*worker.core, &policy.rules);
-    check_head(&request)?;
-    let path = NormalPath::parse(uri.path()).map_err(|_| Refusal::InvalidPath)?;
-    let (route, rest) = route::select(&rules.routes, &path).map_err(|unrouted| match unrouted {
-        Unrouted::NoMatch => Refusal::NoRoute,
-        Unrouted::Ambiguous => Refusal::AmbiguousPath,
-    })?;
-    if !route.public {
-        visit.member = Some(login::authenticate(core, policy, request.headers()).await?);
-    }
-    let member = visit.member;
-    if member.is_some_and(|member| member.user.suspended) {
-        return Err(Refusal::UserSuspended);
-    }
-
-    let target = match &route.backend {
-        Backend::Http(target) => target,
-        Backend::Usage => {
-            let member = member.ok_or(Refusal::MissingCredentials)?;
-            // Free of charge, and so open to a user whose quota is used up.
-            admit(member, &User { rate_limit: member.user.rate_limit, ..User::default() }, visit)?;
-            return Box::pin(statement::serve(core, member, request.method(), rest, uri.query())).await;
+) -> Answer {
+    let settings = &policy.rules.settings;
+    head::check(&request)?;
+    let path = NormalPath::parse(uri.path());
+    let routed = path.as_ref().map_err(|_| Refusal::InvalidPath).and_then(|path| {
+        match route::select(&policy.rules.routes, path) {
+            Ok((route, rest)) => Ok((path, route, rest)),
+            Err(Unrouted::NoMatch) => Err(Refusal::NoRoute),
+            Err(Unrouted::Ambiguous) => Err(Refusal::AmbiguousPath),
         }
-    };
-    let delivery = Delivery::default();
-    let charge = match member {
-        Some(member) => Some(Charge {
-            core,
-            ticket: Some(admit(member, &member.user, visit)?),
-            item: rules.prices.item(request.method().as_str(), &path),
-            currency: rules.settings.currency,
-            delivery: &delivery,
-        }),
-        None => None,
-    };
-    let user = member.map(|member| &member.user);
-    let forward = Forward {
-        target,
-        rest,
-        client,
-        user: member.map(|member| &member.header),
-        domain: rules.domain.as_ref(),
-        request_timeout: user.and_then(|user| user.request_timeout).unwrap_or(rules.settings.request_timeout),
-        response_timeout: user.and_then(|user| user.response_timeout).unwrap_or(rules.settings.response_timeout),
-        delivery: &delivery,
-    };
-    let mut result = forward.send(&worker.pool, request).await;
-    let units = result.as_mut().ok().and_then(|response| response.headers_mut().remove(&UNITS));
-    if let Some(charge) = charge {
-        charge.settle(&result, units);
-    }
-    result.map(|response| response.map(Content::Upstream)).map_err(proxy::Failure::refusal)
-}
+    });
+    // The route only decides how a refused address is told so.
+    visit.dialect = routed.map_or(Dialect::Own, |(_, route, _)| route.backend.dialect());
+    let forwarded_for = request.headers().get_all(&proxy::FOR).into_iter().map(HeaderValue::as_bytes);
+    visit.address = acl::client(client.peer, forwarded_for, &settings.trusted_proxies);
+    let address = visit.address.filter(|&address| settings.acl.admits(address)).ok_or(Refusal::AddressDenied)?;
 
-fn check_head(request: &Request<Incoming>) -> Result<(), Refusal> {
-    let (mut bytes, mut hosts) = (request.uri().path_and_query().map_or(0, |target| target.as_str().len()), 0);
-    for (name, value) in request.headers() {
-        bytes += name.as_str().len() + value.len() + ": \r\n".len();
-        hosts += usize::from(name == HOST);
-        // Any other coding would reach the upstream with its label removed.
-        if name == TRANSFER_ENCODING && !value.as_bytes().eq_ignore_ascii_case(b"chunked") {
-            return Err(Refusal::BadRequest);
-        }
+    let (path, route, rest) = routed?;
+    if !matches!(route.backend, Backend::Exec(_)) {
+        worker.core.check_integrity()?;
     }
-    match hosts {
-        _ if bytes > MAX_HEAD_BYTES => Err(Refusal::HeadTooLarge),
-        1 => Ok(()),
-        0 if request.version() != Version::HTTP_11 => Ok(()),
-        _ => Err(Refusal::BadRequest),
+    let call = Call { worker, client, policy, route, path, rest, address, visit };
+    match &route.backend {
+        Backend::Http(target) => proxy::serve(call, target, request).await,
+        Backend::Usage => Box::pin(statement::serve(call, request)).await,
+        Backend::Exec(settings) => Box::pin(exec::serve(call, settings, request)).await,
     }
 }
 
-fn admit<'m>(member: &'m Member, limits: &User, visit: &mut Visit<'_>) -> Result<Ticket<'m>, Refusal> {
-    let (result, allowance) = match member.account.admit(limits.rate_limit, limits.quota) {
-        Ok((ticket, allowance)) => (Ok(ticket), allowance),
-        Err(Denied::Rate(allowance)) => (Err(Refusal::RateLimited), Some(allowance)),
-        Err(Denied::Quota(allowance)) => (Err(Refusal::QuotaExceeded), Some(allowance)),
-        Err(Denied::QuotaUnknown) => (Err(Refusal::LedgerUnavailable), None),
-    };
-    visit.allowance = allowance;
-    result
+impl<'a, 'p> Call<'a, 'p> {
+    pub(crate) fn core(&self) -> &'a Core {
+        &self.worker.core
+    }
+
+    pub(crate) async fn log_in(&mut self, headers: &HeaderMap) -> Result<&'p Member, Refusal> {
+        let member = login::authenticate(self.core(), self.policy, headers).await?;
+        self.visit.member = Some(member);
+        if member.user.acl.as_ref().is_some_and(|acl| !acl.admits(self.address)) {
+            Err(Refusal::AddressDenied)
+        } else if member.user.suspended {
+            Err(Refusal::UserSuspended)
+        } else {
+            Ok(member)
+        }
+    }
+
+    /// Applies the rate limit alone. What is free of charge is open to a user whose quota is used up.
+    pub(crate) fn admit_free(&mut self, member: &'p Member) -> Result<(), Refusal> {
+        self.take_ticket(member, None).map(drop)
+    }
+
+    /// Applies both limits, and opens the request's charge.
+    pub(crate) fn admit<'c>(&mut self, member: &'p Member, item: Item<'c>) -> Result<Charge<'c>, Refusal>
+    where
+        'a: 'c,
+        'p: 'c,
+    {
+        let ticket = self.take_ticket(member, member.user.quota)?;
+        Ok(Charge::new(self.core(), ticket, item, self.policy.rules.settings.currency))
+    }
+
+    pub(crate) fn request_timeout(&self) -> Duration {
+        self.visit
+            .member
+            .and_then(|member| member.user.request_timeout)
+            .unwrap_or(self.policy.rules.settings.request_timeout)
+    }
+
+    pub(crate) fn response_timeout(&self) -> Duration {
+        self.visit
+            .member
+            .and_then(|member| member.user.response_timeout)
+            .unwrap_or(self.policy.rules.settings.response_timeout)
+    }
+
+    /// Reads a whole body of at most `limit` bytes.
+    pub(crate) async fn read(&self, body: Incoming, limit: usize) -> Result<bytes::Bytes, Refusal> {
+        crate::body::read(body, limit, self.request_timeout()).await
+    }
+
+    fn take_ticket(&mut self, member: &'p Member, quota: Option<Quota>) -> Result<Ticket<'p>, Refusal> {
+        let (result, allowance) = match member.account.admit(member.user.rate_limit, quota) {
+            Ok((ticket, allowance)) => (Ok(ticket), allowance),
+            Err(Denied::Rate(allowance)) => (Err(Refusal::RateLimited), Some(allowance)),
+            Err(Denied::Quota(allowance)) => (Err(Refusal::QuotaExceeded), Some(allowance)),
+            Err(Denied::QuotaUnknown) => (Err(Refusal::LedgerUnavailable), None),
+        };
+        self.visit.allowance = allowance;
+        result
+    }
 }
 
 fn announce(headers: &mut HeaderMap, allowance: Allowance, refusal: Option<Refusal>) {
@@ -185,53 +217,5 @@ fn announce(headers: &mut HeaderMap, allowance: Allowance, refusal: Option<Refus
     headers.insert(&RESET, allowance.reset_seconds().into());
     if let Some(Refusal::RateLimited | Refusal::QuotaExceeded) = refusal {
         headers.insert(RETRY_AFTER, allowance.reset_seconds().into());
-    }
-}
-
-/// Whether the backend, and not the gate, is the reason for this answer.
-fn is_failure(refusal: Refusal) -> bool {
-    matches!(refusal, Refusal::UpstreamFailed | Refusal::UpstreamTimeout)
-}
-
-/// Counts an admitted request exactly once, even if hyper drops it because the client hung up.
-struct Charge<'a> {
-    core: &'a Core,
-    ticket: Option<Ticket<'a>>,
-    item: Item<'a>,
-    currency: Currency,
-    delivery: &'a Delivery,
-}
-
-impl Charge<'_> {
-    fn settle<B>(mut self, result: &Result<Response<B>, proxy::Failure>, units: Option<HeaderValue>) {
-        let outcome = match result {
-            Ok(response) => Some(Outcome::of(response.status(), units.map_or(1, |units| self.parse_units(&units)))),
-            Err(proxy::Failure::HungUp) => return,
-            Err(failure) => is_failure(failure.refusal()).then_some(Outcome::Failed),
-        };
-        self.count(outcome);
-    }
-
-    fn count(&mut self, outcome: Option<Outcome>) {
-        if let (Some(ticket), Some(outcome)) = (self.ticket.take(), outcome) {
-            ticket.count(&self.item, self.currency, outcome);
-        }
-    }
-
-    fn parse_units(&self, header: &HeaderValue) -> u64 {
-        let digits = header.to_str().ok().filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
-        digits.and_then(|digits| digits.parse().ok()).filter(|&units| units <= MAX_COUNT).unwrap_or_else(|| {
-            self.core.metrics.invalid_units.inc();
-            tracing::warn!(endpoint = &*self.item.endpoint, "Tallygate-Units is not a whole number; billing one unit");
-            1
-        })
-    }
-}
-
-impl Drop for Charge<'_> {
-    fn drop(&mut self) {
-        if self.ticket.is_some() && self.delivery.has_begun() {
-            self.count(Some(if self.core.aborted.is_cancelled() { Outcome::Failed } else { Outcome::HUNG_UP }));
-        }
     }
 }

@@ -89,6 +89,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     pod.report_now.notify_one();
     let at_stake = pod.gate.meter().has_unrecorded_counts();
     if timeout(if at_stake { PATIENCE_WITH_COUNTS } else { PATIENCE_WITHOUT }, link).await.is_err() && at_stake {
+        pod.gate.meter().log_endangered_counts();
         tracing::error!("exiting with counts that the ledger has not confirmed; they are lost if the pod is removed");
     }
     Ok(())

@@ -8,6 +8,7 @@ use tallygate_model::{
     config::{self, Settings, User},
     credential::Digest,
     endpoint::PriceList,
+    order::Exec,
     route::Prefix,
 };
 
@@ -15,6 +16,7 @@ use crate::{
     login::Verified,
     meter::{Account, Meter},
     proxy::Target,
+    refusal::Dialect,
 };
 
 pub(crate) struct Policy {
@@ -32,7 +34,7 @@ pub(crate) struct Rules {
 }
 
 pub(crate) struct Route {
-    from: Prefix,
+    pub(crate) from: Prefix,
     pub(crate) public: bool,
     pub(crate) backend: Backend,
 }
@@ -40,6 +42,7 @@ pub(crate) struct Route {
 pub(crate) enum Backend {
     Http(Target),
     Usage,
+    Exec(Exec),
 }
 
 /// A user as configured now. Any change to the user makes a new member, and so forgets what was verified.
@@ -84,6 +87,7 @@ impl Rules {
             backend: match &route.backend {
                 config::Backend::Http(upstream) => Backend::Http(Target::new(&route.from, upstream)),
                 config::Backend::Usage => Backend::Usage,
+                config::Backend::Exec(exec) => Backend::Exec(exec.clone()),
             },
         };
         Self {
@@ -92,6 +96,12 @@ impl Rules {
             domain: settings.domain.as_ref().and_then(|domain| domain.parse().ok()),
             settings: settings.clone(),
         }
+    }
+}
+
+impl Backend {
+    pub(crate) fn dialect(&self) -> Dialect {
+        if let Self::Exec(_) = self { Dialect::Vigrid } else { Dialect::Own }
     }
 }
 

@@ -5,7 +5,6 @@ mod pool;
 mod upload;
 
 use std::{
-    cell::RefCell,
     pin::{Pin, pin},
     rc::Rc,
     task::{Context, Poll},
@@ -19,12 +18,19 @@ use tallygate_model::route::{Prefix, Upstream};
 use tallygate_runtime::logs::Causes;
 use tokio::time::{Instant, timeout, timeout_at};
 
-pub(crate) use self::{headers::UNITS, pool::Pool};
+pub(crate) use self::{
+    headers::{FOR, UNITS},
+    pool::Pool,
+};
 use self::{
-    pool::{Lease, Written},
+    pool::Lease,
     upload::{Progress, Stage, Upload},
 };
-use crate::{refusal::Refusal, server::Client};
+use crate::{
+    body::Content,
+    pipeline::{Answer, Call, Charge},
+    refusal::Refusal,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -36,25 +42,14 @@ pub(crate) struct Target {
 }
 
 /// How to forward one request.
-pub(crate) struct Forward<'a> {
-    pub(crate) target: &'a Target,
-    /// The path after the route's prefix.
-    pub(crate) rest: &'a str,
-    pub(crate) client: &'a Client,
-    pub(crate) user: Option<&'a HeaderValue>,
-    pub(crate) domain: Option<&'a HeaderValue>,
-    pub(crate) request_timeout: Duration,
-    pub(crate) response_timeout: Duration,
-    pub(crate) delivery: &'a Delivery,
+struct Forward<'a, 'c, 'p> {
+    call: &'a Call<'c, 'p>,
+    target: &'a Target,
+    user: Option<&'a HeaderValue>,
 }
 
-/// Tells whether any of a request has been written to the upstream, even after its future is dropped.
-#[derive(Default)]
-pub(crate) struct Delivery(RefCell<Option<Rc<Written>>>);
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Failure {
-    /// The client left in the middle of its body.
+enum Failure {
+    /// The client left in the middle of its body, or broke it off with something that is no body.
     HungUp,
     Refused(Refusal),
 }
@@ -68,14 +63,43 @@ pub(crate) struct Download {
 impl Target {
     pub(crate) fn new(from: &Prefix, upstream: &Upstream) -> Self {
         let header = |text: &str| text.parse().expect("URIs hold only visible ASCII");
-        let prefix = if from.as_str().is_empty() { "/" } else { from.as_str() };
-        Self { upstream: upstream.clone(), host: header(upstream.authority().as_str()), prefix: header(prefix) }
+        Self { upstream: upstream.clone(), host: header(upstream.authority().as_str()), prefix: header(from.public()) }
     }
 }
 
-impl Forward<'_> {
-    pub(crate) async fn send(&self, pool: &Pool, request: Request<Incoming>) -> Result<Response<Download>, Failure> {
-        let upstream = &self.target.upstream;
+pub(crate) async fn serve(mut call: Call<'_, '_>, target: &Target, request: Request<Incoming>) -> Answer {
+    let (mut user, mut charge) = (None, None);
+    if !call.route.public {
+        let member = call.log_in(request.headers()).await?;
+        user = Some(&member.header);
+        charge = Some(call.admit(member, call.policy.rules.prices.item(request.method().as_str(), call.path))?);
+    }
+    match (Forward { call: &call, target, user }).send(request, charge.as_mut()).await {
+        Ok(mut response) => {
+            let units = response.headers_mut().remove(&UNITS);
+            if let Some(charge) = charge {
+                charge.answered(response.status(), units);
+            }
+            Ok(response.map(Content::Upstream))
+        }
+        // Dropping the charge bills it, if the upstream has some of the request.
+        Err(Failure::HungUp) => Err(Refusal::BadRequest.into()),
+        Err(Failure::Refused(refusal)) => {
+            if let Some(charge) = charge {
+                charge.refused(refusal);
+            }
+            Err(refusal.into())
+        }
+    }
+}
+
+impl Forward<'_, '_, '_> {
+    async fn send(
+        &self,
+        request: Request<Incoming>,
+        mut charge: Option<&mut Charge<'_>>,
+    ) -> Result<Response<Download>, Failure> {
+        let (pool, upstream) = (&self.call.worker.pool, &self.target.upstream);
         let (mut request, progress) = self.prepare(request)?;
         let mut pooled = pool.take(upstream);
         loop {
@@ -87,15 +111,15 @@ impl Forward<'_> {
             // The upstream may have closed a pooled connection just now. That deserves one more try, on a new one.
             let replay =
                 (reused && progress.is_none() && request.method().is_idempotent()).then(|| copy_head(&request));
-            self.delivery.0.replace(Some(lease.watch_writes()));
+            if let Some(charge) = &mut charge {
+                charge.bill_hang_up_once(lease.watch_writes());
+            }
             let mut error = match self.in_time(progress.as_deref(), lease.send(request)).await? {
                 Ok(response) => return receive(response, lease),
                 Err(error) => error,
             };
-            match progress.as_ref().map(|progress| progress.get()) {
-                Some(Stage::HungUp) => return Err(Failure::HungUp),
-                Some(Stage::Malformed) => return Err(Refusal::BadRequest.into()),
-                _ => {}
+            if let Some(Stage::BrokenOff) = progress.as_ref().map(|progress| progress.get()) {
+                return Err(Failure::HungUp);
             }
             let replay = replay.filter(|_| !error.error().is_parse());
             request = error.take_message().filter(|_| reused).or(replay).ok_or_else(|| self.failed(error.error()))?;
@@ -105,7 +129,7 @@ impl Forward<'_> {
     fn prepare(&self, request: Request<Incoming>) -> Result<(Request<Upload>, Option<Rc<Progress>>), Refusal> {
         let (mut head, body) = request.into_parts();
         headers::for_upstream(&mut head, self, body.size_hint().exact().is_some());
-        let target = self.target.upstream.target(self.rest, head.uri.query());
+        let target = self.target.upstream.target(self.call.rest, head.uri.query());
         head.uri = Uri::try_from(target).map_err(|_| Refusal::HeadTooLarge)?;
         head.version = Version::HTTP_11;
         let (upload, progress) = Upload::new(body);
@@ -113,7 +137,8 @@ impl Forward<'_> {
     }
 
     async fn connect(&self, pool: &Pool) -> Result<Lease, Refusal> {
-        let connecting = timeout(CONNECT_TIMEOUT.min(self.response_timeout), pool.connect(&self.target.upstream));
+        let connecting =
+            timeout(CONNECT_TIMEOUT.min(self.call.response_timeout()), pool.connect(&self.target.upstream));
         connecting.await.map_err(|_| Refusal::UpstreamTimeout)?.map_err(|error| self.failed(&error))
     }
 
@@ -123,15 +148,15 @@ impl Forward<'_> {
         let mut now = started;
         loop {
             let (deadline, refusal) = match progress.map_or(Stage::Done(started), Progress::get) {
-                Stage::Done(at) => (at + self.response_timeout, Refusal::UpstreamTimeout),
-                Stage::AwaitingUpstream => (started + self.request_timeout, Refusal::UpstreamTimeout),
-                _ => (started + self.request_timeout, Refusal::RequestTimeout),
+                Stage::Done(at) => (at + self.call.response_timeout(), Refusal::UpstreamTimeout),
+                Stage::AwaitingUpstream => (started + self.call.request_timeout(), Refusal::UpstreamTimeout),
+                _ => (started + self.call.request_timeout(), Refusal::RequestTimeout),
             };
             if deadline <= now {
                 return Err(refusal);
             }
             // Should the upload end meanwhile, the upstream's time cannot run out before this wakes.
-            match timeout_at(deadline.min(now + self.response_timeout), &mut response).await {
+            match timeout_at(deadline.min(now + self.call.response_timeout()), &mut response).await {
                 Ok(response) => return Ok(response),
                 Err(_) => now = Instant::now(),
             }
@@ -159,21 +184,6 @@ fn receive(mut response: Response<Incoming>, lease: Lease) -> Result<Response<Do
     headers::for_client(response.headers_mut());
     *response.version_mut() = Version::HTTP_11;
     Ok(response.map(|body| Download { body, _lease: lease }))
-}
-
-impl Delivery {
-    pub(crate) fn has_begun(&self) -> bool {
-        self.0.borrow().as_ref().is_some_and(|written| written.get())
-    }
-}
-
-impl Failure {
-    pub(crate) fn refusal(self) -> Refusal {
-        match self {
-            Self::HungUp => Refusal::BadRequest,
-            Self::Refused(refusal) => refusal,
-        }
-    }
 }
 
 impl From<Refusal> for Failure {

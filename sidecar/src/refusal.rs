@@ -1,10 +1,10 @@
 //! The answers that the gate gives itself when it cannot give the backend's.
 
 use http::{
-    HeaderValue, Response, StatusCode,
-    header::{CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE},
+    HeaderValue, Method, Response, StatusCode,
+    header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE},
 };
-use serde::Serialize;
+use serde_json::{Value, json};
 use tallygate_model::config::AuthMethod;
 
 use crate::body::Content;
@@ -45,9 +45,21 @@ refusals! {
     InvalidPath BAD_REQUEST "The path has a bad escape, or a dot segment that is hidden or climbs above the root.",
     AmbiguousPath BAD_REQUEST "The path may belong to two routes. Write its prefix in the right case, with no escapes.",
     InvalidUsageRequest BAD_REQUEST "Use GET, with no query or one such as ?period=2026-12.",
+    InvalidOrder BAD_REQUEST "The order is not valid.",
+    ForbiddenCharacter BAD_REQUEST "An argument has a forbidden character.",
     MissingCredentials UNAUTHORIZED "Send credentials in the Authorization header.",
     InvalidCredentials UNAUTHORIZED "The credentials are not valid.",
     UserSuspended FORBIDDEN "This user is suspended.",
+    AddressDenied FORBIDDEN "Requests from this address are not accepted.",
+    CommandDenied FORBIDDEN "This user may not run this command.",
+    CommandNotFound NOT_FOUND "There is no such command.",
+    OrderNotFound NOT_FOUND "Order not found",
+    MethodNotAllowed METHOD_NOT_ALLOWED "Method not allowed",
+    BodyTooLarge PAYLOAD_TOO_LARGE "The request's body is too large.",
+    QueueFull TOO_MANY_REQUESTS "Too many orders are waiting.",
+    ReloadFailed INTERNAL_SERVER_ERROR "Reload failed",
+    RunnerUnavailable SERVICE_UNAVAILABLE "Orders cannot be handled at the moment. Look at the queue before sending one again.",
+    IntegrityCheckFailed SERVICE_UNAVAILABLE "Configuration integrity check failed. Reload or restart the service.",
     NoRoute NOT_FOUND "No route serves this path.",
     RequestTimeout REQUEST_TIMEOUT "The request took too long to arrive.",
     RateLimited TOO_MANY_REQUESTS "Too many requests. Retry-After says when to try again.",
@@ -60,31 +72,73 @@ refusals! {
     UpstreamTimeout GATEWAY_TIMEOUT "The upstream took too long to answer.",
 }
 
-#[derive(Serialize)]
-struct Explanation {
-    status: &'static str,
-    reason: &'static str,
-    message: &'static str,
+/// A refusal, with what is known beyond its kind.
+#[derive(Debug)]
+pub(crate) struct Refused {
+    pub(crate) refusal: Refusal,
+    message: Option<String>,
+    allowed: Option<Method>,
+}
+
+/// Whose clients a route's errors are worded for.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Dialect {
+    #[default]
+    Own,
+    Vigrid,
 }
 
 impl Refusal {
-    pub(crate) fn explanation(self) -> impl Serialize {
-        Explanation { status: "error", reason: self.reason(), message: self.message() }
+    pub(crate) fn saying(self, message: impl std::fmt::Display) -> Refused {
+        Refused { message: Some(message.to_string()), ..self.into() }
+    }
+
+    /// Whether the backend, and not the gate, is the reason for this answer.
+    pub(crate) fn is_failure(self) -> bool {
+        matches!(self, Self::UpstreamFailed | Self::UpstreamTimeout | Self::RunnerUnavailable)
+    }
+}
+
+impl Refused {
+    pub(crate) fn wrong_method(allowed: Method) -> Self {
+        Self { allowed: Some(allowed), ..Refusal::MethodNotAllowed.into() }
+    }
+
+    pub(crate) fn explanation(&self, dialect: Dialect) -> Value {
+        let usual = match (dialect, self.refusal) {
+            (Dialect::Vigrid, Refusal::AddressDenied) => "Access denied",
+            (Dialect::Vigrid, Refusal::MissingCredentials) => {
+                "Authentication required. Use 'Authorization: Bearer <token>'."
+            }
+            (Dialect::Vigrid, Refusal::InvalidCredentials) => "Invalid authentication token",
+            (Dialect::Vigrid, Refusal::NoRoute) => "Endpoint not found",
+            (_, refusal) => refusal.message(),
+        };
+        json!({"status": "error", "reason": self.refusal.reason(), "message": self.message.as_deref().unwrap_or(usual)})
     }
 
     /// `methods` are the ways to log in that a 401 offers.
-    pub(crate) fn response(self, methods: &[AuthMethod]) -> Response<Content> {
-        let mut response = Content::json(self.status(), &self.explanation());
+    pub(crate) fn response(&self, dialect: Dialect, methods: &[AuthMethod]) -> Response<Content> {
+        let status = self.refusal.status();
+        let mut response = Content::json(status, &self.explanation(dialect));
         let headers = response.headers_mut();
-        match self.status() {
+        match status {
             StatusCode::UNAUTHORIZED => {
                 headers.extend(methods.iter().map(|&method| (WWW_AUTHENTICATE, challenge(method))))
             }
-            StatusCode::SERVICE_UNAVAILABLE => headers.extend([(RETRY_AFTER, HeaderValue::from_static("1"))]),
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+                headers.extend([(RETRY_AFTER, HeaderValue::from_static("1"))]);
+            }
             StatusCode::REQUEST_TIMEOUT => headers.extend([(CONNECTION, HeaderValue::from_static("close"))]),
-            _ => {}
+            _ => headers.extend(self.allowed.iter().filter_map(|method| Some((ALLOW, method.as_str().parse().ok()?)))),
         }
         response
+    }
+}
+
+impl From<Refusal> for Refused {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, message: None, allowed: None }
     }
 }
 

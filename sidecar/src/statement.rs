@@ -2,29 +2,24 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use http::{Method, Response, StatusCode};
+use http::{Method, Request, StatusCode};
 use jiff::Timestamp;
 use serde::Serialize;
 use tallygate_model::{
     bill::{self, Line},
     calendar::Period,
+    channel::{self, Question},
     limit::QuotaPeriod,
     money::{Amount, Currency},
 };
-use tokio::sync::oneshot;
 
-use crate::{body::Content, gate::Core, policy::Member, refusal::Refusal};
+use crate::{
+    body::Content,
+    pipeline::{Answer, Call},
+    refusal::Refusal,
+};
 
-/// How many users' questions may wait for the ledger.
-pub(crate) const QUEUE: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(5);
-
-/// A request for one user's lines of the bill. Drop it if the ledger cannot be read.
-pub struct Question {
-    pub user: String,
-    pub period: Period,
-    pub answer: oneshot::Sender<Vec<Line>>,
-}
 
 #[derive(Serialize)]
 struct Statement<'a> {
@@ -45,16 +40,13 @@ struct QuotaStatement {
     resets_at: Timestamp,
 }
 
-pub(crate) async fn serve(
-    core: &Core,
-    member: &Member,
-    method: &Method,
-    rest: &str,
-    query: Option<&str>,
-) -> Result<Response<Content>, Refusal> {
-    if !matches!(rest, "" | "/") {
-        return Err(Refusal::NoRoute);
+pub(crate) async fn serve<B>(mut call: Call<'_, '_>, request: Request<B>) -> Answer {
+    let member = call.log_in(request.headers()).await?;
+    call.admit_free(member)?;
+    if !matches!(call.rest, "" | "/") {
+        return Err(Refusal::NoRoute.into());
     }
+    let (method, query) = (request.method(), request.uri().query());
     let now = Timestamp::now();
     let period = match query {
         None | Some("") => Some(Period::of(now)),
@@ -62,8 +54,11 @@ pub(crate) async fn serve(
     };
     let period =
         period.filter(|_| matches!(*method, Method::GET | Method::HEAD)).ok_or(Refusal::InvalidUsageRequest)?;
-    let lines = tokio::time::timeout(PATIENCE, ask(core, member, period)).await;
-    let lines = lines.ok().flatten().ok_or(Refusal::LedgerUnavailable)?;
+    let answer = {
+        let _turn = member.asking.lock().await;
+        call.core().asker.ask(Question::Statement { user: member.name.to_string(), period }, PATIENCE).await
+    };
+    let Some(channel::Answer::Statement(lines)) = answer else { return Err(Refusal::LedgerUnavailable.into()) };
     let quota = member.user.quota.map(|quota| {
         let used = member.account.used().within(quota.per);
         let remaining = quota.requests.saturating_sub(used);
@@ -71,11 +66,4 @@ pub(crate) async fn serve(
     });
     let statement = Statement { user: &member.name, period, lines: &lines, totals: bill::totals(&lines), quota };
     Ok(Content::json(StatusCode::OK, &statement))
-}
-
-async fn ask(core: &Core, member: &Member, period: Period) -> Option<Vec<Line>> {
-    let _turn = member.asking.lock().await;
-    let (answer, answered) = oneshot::channel();
-    core.questions.try_send(Question { user: member.name.to_string(), period, answer }).ok()?;
-    answered.await.ok()
 }

@@ -23,18 +23,27 @@ pub(crate) struct Sources {
 
 impl Sources {
     pub(crate) fn files(&self) -> anyhow::Result<Vec<PathBuf>> {
-        let mut files = Vec::new();
+        let (files, error) = self.readable_files();
+        error.map_or(Ok(files), Err)
+    }
+
+    /// The files of the paths that can be read, and the first error of those that cannot.
+    pub(crate) fn readable_files(&self) -> (Vec<PathBuf>, Option<anyhow::Error>) {
+        let (mut files, mut first_error) = (Vec::new(), None);
         for path in &self.paths {
-            let unreadable = || format!("cannot read {}", path.display());
-            if path == STANDARD_INPUT || !fs::metadata(path).with_context(unreadable)?.is_dir() {
-                files.push(path.clone());
-            } else {
-                self.list(path, &mut files).with_context(unreadable)?;
-            }
+            let listed = match fs::metadata(path).map(|path| path.is_dir()) {
+                Ok(true) => self.list(path, &mut files),
+                Err(error) if path != STANDARD_INPUT => Err(error),
+                _ => {
+                    files.push(path.clone());
+                    Ok(())
+                }
+            };
+            first_error = first_error.or(listed.with_context(|| format!("cannot read {}", path.display())).err());
         }
         let mut seen = std::collections::HashSet::new();
         files.retain(|file| seen.insert(file.clone()));
-        Ok(files)
+        (files, first_error)
     }
 
     /// Skips hidden names, which are editors' drafts, Git's files and a mounted ConfigMap's second copy.

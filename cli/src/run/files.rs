@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::bail;
+use sha2::{Digest, Sha256};
 use tallygate_runtime::logs::Outage;
 
 use crate::manifest::{Manifest, Resource, ResourceId, Sources};
@@ -20,6 +21,8 @@ pub(super) struct Files {
     arrivals: HashMap<ResourceId, usize>,
     arrived: usize,
     listing: Outage,
+    /// Whether one of the paths cannot be read.
+    unlisted: bool,
 }
 
 #[derive(Default)]
@@ -29,6 +32,8 @@ struct Tracked {
     /// The file when it was last read, and when it was last looked at.
     read: Option<Stamp>,
     seen: Option<Stamp>,
+    /// Of the bytes at the last full reading.
+    digest: Option<[u8; 32]>,
 }
 
 /// A file's inode, size and time of change.
@@ -38,17 +43,24 @@ impl Files {
     /// Fails on any mistake, as there is no earlier state to fall back on.
     pub(super) fn read(sources: Sources) -> anyhow::Result<Self> {
         let paths = sources.files()?;
-        let mut files =
-            Self { sources, files: BTreeMap::new(), arrivals: HashMap::new(), arrived: 0, listing: Outage::default() };
+        let mut files = Self {
+            sources,
+            files: BTreeMap::new(),
+            arrivals: HashMap::new(),
+            arrived: 0,
+            listing: Outage::default(),
+            unlisted: false,
+        };
         let mut errors = Vec::new();
         for path in paths {
-            let stamp = stamp(&path);
+            let (stamp, digest) = (stamp(&path), digest(&path));
             let manifest = Manifest::read(&path);
             errors.extend(manifest.errors.iter().map(ToString::to_string));
             files.note_arrivals(&manifest.resources);
-            files
-                .files
-                .insert(path, Tracked { resources: manifest.resources, broken: false, read: stamp, seen: stamp });
+            files.files.insert(
+                path,
+                Tracked { resources: manifest.resources, broken: false, read: stamp, seen: stamp, digest },
+            );
         }
         if !errors.is_empty() {
             bail!("{}", errors.join("\n"));
@@ -59,20 +71,18 @@ impl Files {
     /// Takes in the files that have changed and then stood still since the last call, so never one that is half
     /// saved. Returns whether there were any.
     pub(super) fn refresh(&mut self) -> bool {
-        const WHAT: &str = "list the manifests, so the last good ones keep serving";
-        let listed = match self.sources.files() {
-            Ok(listed) => listed,
-            Err(error) => {
-                self.listing.failed(WHAT, format_args!("{error:#}"));
-                return false;
-            }
-        };
-        self.listing.ended("list the manifests");
+        const WHAT: &str = "list the manifests";
+        let (listed, error) = self.sources.readable_files();
+        let was_unlisted = std::mem::replace(&mut self.unlisted, error.is_some());
+        match error {
+            Some(error) => self.listing.failed(WHAT, format_args!("{error:#}")),
+            None => self.listing.ended(WHAT),
+        }
         for path in listed {
             self.files.entry(path).or_default();
         }
 
-        let (mut changed, mut arrived) = (false, Vec::new());
+        let (mut changed, mut arrived) = (was_unlisted != self.unlisted, Vec::new());
         self.files.retain(|path, file| {
             let now = stamp(path);
             if std::mem::replace(&mut file.seen, now) != now || std::mem::replace(&mut file.read, now) == now {
@@ -93,6 +103,29 @@ impl Files {
         changed
     }
 
+    /// Reads all files anew. If any has a mistake, nothing changes.
+    pub(super) fn reread(&mut self) -> anyhow::Result<()> {
+        let mut fresh = Self::read(self.sources.clone())?;
+        (fresh.arrivals, fresh.arrived) = (std::mem::take(&mut self.arrivals), self.arrived);
+        fresh.note_arrivals(&fresh.all().cloned().collect::<Vec<_>>());
+        *self = fresh;
+        Ok(())
+    }
+
+    /// Whether the files are the ones that were read, with the same bytes.
+    pub(super) fn are_unchanged(&mut self) -> bool {
+        let (listed, error) = self.sources.readable_files();
+        let is_same = |(path, file): (&PathBuf, &mut Tracked)| {
+            let now = stamp(path);
+            let same = now == file.read || digest(path) == file.digest;
+            if same {
+                file.read = now;
+            }
+            same
+        };
+        error.is_none() && listed.iter().all(|path| self.files.contains_key(path)) && self.files.iter_mut().all(is_same)
+    }
+
     /// Oldest first.
     pub(super) fn resources(&self) -> Vec<&Arc<Resource>> {
         let mut resources: Vec<_> = self.all().collect();
@@ -101,7 +134,7 @@ impl Files {
     }
 
     pub(super) fn broken(&self) -> usize {
-        self.files.values().filter(|file| file.broken).count()
+        self.files.values().filter(|file| file.broken).count() + usize::from(self.unlisted)
     }
 
     fn all(&self) -> impl Iterator<Item = &Arc<Resource>> {
@@ -133,4 +166,8 @@ impl Tracked {
 fn stamp(path: &Path) -> Option<Stamp> {
     let file = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
     Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+fn digest(path: &Path) -> Option<[u8; 32]> {
+    stamp(path).and_then(|_| fs::read(path).ok()).map(|bytes| Sha256::digest(bytes).into())
 }

@@ -2,39 +2,52 @@
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
+use futures::{StreamExt, stream};
 use prometheus::proto::{LabelPair, MetricFamily};
 use tallygate_crds::certificate;
 use tallygate_ledger::{Desk, Ledger};
 use tallygate_model::{
-    channel::HEARTBEAT,
+    channel::{Answer, HEARTBEAT, Question},
     config::{Config, Tls},
+    order::{Action, Call, Rejection, Reply},
     usage::ServiceId,
 };
+use tallygate_runner::Runner;
 use tallygate_runtime::logs::{Causes, Outage};
-use tallygate_sidecar::{Gate, Question, meter::Meter};
+use tallygate_sidecar::{Gate, Inquiry, meter::Meter};
 use tokio::{
-    sync::{Notify, mpsc, watch},
+    sync::{Notify, mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::state::State;
+use crate::{host::Host, state::State};
 
 /// How long anything waits for the ledger. What it does not take at exit stays in the counter files.
 const LEDGER_PATIENCE: Duration = Duration::from_secs(2);
 
+/// What a service's gate may call on, beyond the ledger.
+#[derive(Clone)]
+pub(super) struct Backends {
+    pub(super) runner: Arc<Runner<Host>>,
+    /// Asks for the files to be read now, and learns whether that worked.
+    pub(super) reloads: mpsc::Sender<oneshot::Sender<bool>>,
+    pub(super) pinned: bool,
+}
+
 pub(super) struct Service {
-    gate: Gate,
+    pub(super) gate: Gate,
     desk: Desk,
     bind: IpAddr,
     /// Absent while the files hold no such service.
     config: watch::Sender<Option<Arc<Config>>>,
     report_now: Notify,
+    stopping: CancellationToken,
     finished: CancellationToken,
 }
 
 impl Service {
-    pub(super) fn start(id: &ServiceId, bind: IpAddr, state: &State, ledger: &Ledger) -> Arc<Self> {
+    pub(super) fn start(id: &ServiceId, bind: IpAddr, state: &State, ledger: &Ledger, backends: Backends) -> Arc<Self> {
         let (gate, questions) = Gate::new(&id.name, bind, Meter::open(&state.counters(id)));
         let service = Arc::new(Self {
             gate,
@@ -42,13 +55,14 @@ impl Service {
             bind,
             config: watch::Sender::new(None),
             report_now: Notify::new(),
+            stopping: CancellationToken::new(),
             finished: CancellationToken::new(),
         });
         let (running, id) = (service.clone(), id.clone());
         tokio::spawn(async move {
             tokio::select! {
                 () = running.report(&id) => running.finished.cancel(),
-                () = running.answer(questions) => {}
+                () = running.answer(&id, &backends, questions) => {}
                 () = running.retry(&id) => {}
             }
         });
@@ -104,15 +118,16 @@ impl Service {
         families
     }
 
-    pub(super) async fn stop(&self) {
-        self.config.send_replace(None);
+    /// Returns whether all counts are safe.
+    pub(super) async fn stop(&self) -> bool {
+        self.stopping.cancel();
         self.gate.stop().await;
         self.report_now.notify_one();
-        if timeout(LEDGER_PATIENCE, self.finished.cancelled()).await.is_err() {
-            tracing::warn!(
-                "the ledger has not taken the last counts; the next start records them from the counter files"
-            );
+        if timeout(LEDGER_PATIENCE, self.finished.cancelled()).await.is_ok() {
+            return true;
         }
+        tracing::warn!("the ledger has not taken the last counts; the next start records what the counter files hold");
+        !self.gate.meter().log_endangered_counts()
     }
 
     fn announce(&self, id: &ServiceId, config: &Config) {
@@ -145,7 +160,12 @@ impl Service {
                     meter.recorded(round.number, spent.as_ref());
                     outage.ended(&what);
                 }
-                Err(error) => outage.failed(&what, Causes(&error)),
+                Err(error) => {
+                    outage.failed(&what, Causes(&error));
+                    if let tallygate_ledger::Error::RolledBack = error {
+                        meter.resend();
+                    }
+                }
             }
             if !meter.is_finished() {
                 let _ = timeout(HEARTBEAT, self.report_now.notified()).await;
@@ -153,21 +173,43 @@ impl Service {
         }
     }
 
-    async fn answer(&self, mut questions: mpsc::Receiver<Question>) {
-        while let Some(Question { user, period, answer }) = questions.recv().await {
-            if let Ok(lines) = self.desk.statement(user, period).await {
-                let _ = answer.send(lines);
+    async fn answer(&self, id: &ServiceId, backends: &Backends, mut questions: mpsc::Receiver<Inquiry>) {
+        let reply = |Inquiry { question, answer }| async move {
+            let found = match question {
+                Question::Statement { user, period } => {
+                    self.desk.statement(user, period).await.ok().map(Answer::Statement)
+                }
+                Question::Order(call) => self.order(id, backends, call).await.map(Answer::Order),
+            };
+            found.map(|found| answer.send(found));
+        };
+        stream::poll_fn(|cx| questions.poll_recv(cx)).for_each_concurrent(None, reply).await;
+    }
+
+    async fn order(&self, id: &ServiceId, backends: &Backends, call: Call) -> Option<Reply> {
+        if let Action::Reload = call.action {
+            let is_admin = self.config()?.users.get(&*call.user)?.is_admin();
+            if backends.pinned && !is_admin {
+                return Some(Reply::Rejected(Rejection::Denied, "Reloading pinned files needs commands.admin".into()));
             }
+            let (done, outcome) = oneshot::channel();
+            backends.reloads.send(done).await.ok()?;
+            // The cause may quote the files, which are not every user's to read.
+            let failed =
+                Reply::Rejected(Rejection::ReloadFailed, "Reload failed: the files have a mistake; see the log".into());
+            return Some(if outcome.await.ok()? { Reply::Done } else { failed });
         }
+        let reply = backends.runner.order(id, call).await;
+        reply.inspect_err(|error| tracing::warn!(error = format!("{error:#}"), "cannot handle an order")).ok()
     }
 
     /// Takes the port once whoever had it lets go.
     async fn retry(&self, id: &ServiceId) {
         loop {
             sleep(HEARTBEAT).await;
-            if let Some(config) =
-                self.config().filter(|config| self.gate.ready().is_err() && self.gate.apply(config).is_ok())
-            {
+            if let Some(config) = self.config().filter(|config| {
+                !self.stopping.is_cancelled() && self.gate.ready().is_err() && self.gate.apply(config).is_ok()
+            }) {
                 self.announce(id, &config);
             }
         }

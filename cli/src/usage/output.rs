@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use comfy_table::CellAlignment;
 use tallygate_model::bill::{self, Bill, Gate, GateReason, Line};
 
 const CSV_HEADER: [&str; 10] =
@@ -41,16 +41,9 @@ fn table(bill: &Bill) -> String {
     if bill.lines.is_empty() {
         return "No usage.\n".into();
     }
-    let mut table = Table::new();
-    table
-        .load_style(NOTHING)
-        .set_header(TABLE_HEADER)
-        .add_rows(bill.lines.iter().map(|line| cells(line).collect::<Vec<_>>()));
-    for (index, column) in table.column_iter_mut().enumerate() {
-        column.set_padding((0, 2));
-        if NUMBER_COLUMNS.contains(&index) {
-            column.set_cell_alignment(CellAlignment::Right);
-        }
+    let mut table = crate::print::columns(TABLE_HEADER, bill.lines.iter().map(cells));
+    for column in table.column_iter_mut().filter(|column| NUMBER_COLUMNS.contains(&column.index)) {
+        column.set_cell_alignment(CellAlignment::Right);
     }
     let totals = bill::totals(&bill.lines).into_iter().map(|(currency, amount)| format!("{amount} {currency}"));
     format!("{}\n\nTotal: {}\n", table.trim_fmt(), totals.collect::<Vec<_>>().join(" and "))

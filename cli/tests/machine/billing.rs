@@ -154,3 +154,14 @@ fn a_customer_sees_their_own_usage_even_with_no_quota_left() {
     assert_eq!(machine.get("/me?user=bob", ALICE).verdict(), "400 InvalidUsageRequest");
     assert_eq!((machine.get("/me", "").status, machine.counted()), (401, (2, 0)));
 }
+
+#[test]
+fn breaking_a_body_off_with_nonsense_is_hanging_up() {
+    let machine = Machine::with(json!({}), &alice(json!({})));
+    let mut client = machine.client();
+    client.start("POST /", &[ALICE, "Transfer-Encoding: chunked"]).unwrap();
+    client.write("2\r\nhi\r\n").unwrap();
+    eventually(1, || machine.upstream.seen().len());
+    client.write("zz\r\n").unwrap();
+    assert_eq!((&*client.response().unwrap().verdict(), machine.counted()), ("400 BadRequest", (1, 0)));
+}

@@ -32,7 +32,7 @@ metadata: {name: alice}
 stringData:
   password: hünter2
 ";
-const VALID: &str = "1 AuthService and 1 ServiceUser are valid.\n";
+const VALID: &str = "Valid: 1 AuthService, 1 ServiceUser.\n";
 
 fn check(bytes: impl AsRef<[u8]>) -> Output {
     let directory = tempfile::tempdir().unwrap();

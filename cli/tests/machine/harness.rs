@@ -20,12 +20,23 @@ pub(crate) struct Machine {
     pub(crate) upstream: Upstream,
     pub(crate) port: u16,
     admin: u16,
+    /// For `tallygate run`.
+    pub(crate) flags: Vec<&'static str>,
     pub(crate) daemon: Option<Daemon>,
     directory: TempDir,
 }
 
 pub(crate) fn tallygate(arguments: &[&str], input: &str) -> Output {
     process::run(Command::new(env!("CARGO_BIN_EXE_tallygate")).args(arguments), input)
+}
+
+/// Whether some process has exactly this command line.
+pub(crate) fn is_running(line: &str) -> bool {
+    let wanted = format!("{}\0", line.replace(' ', "\0"));
+    fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .any(|process| fs::read(process.path().join("cmdline")).is_ok_and(|line| line == wanted.as_bytes()))
 }
 
 /// The user `alice`, with a token, and her Secret.
@@ -41,6 +52,7 @@ impl Machine {
             upstream: Upstream::start("127.0.0.1:0"),
             port: free_port(),
             admin: free_port(),
+            flags: Vec::new(),
             daemon: None,
             directory,
         }
@@ -84,7 +96,7 @@ impl Machine {
             "--admin",
             &format!("127.0.0.1:{}", self.admin),
         ]);
-        command.arg("-f").arg(self.path("manifests"));
+        command.args(&self.flags).arg("-f").arg(self.path("manifests"));
         command
     }
 
@@ -128,6 +140,10 @@ impl Machine {
 
     pub(crate) fn usage(&self, arguments: &[&str]) -> Output {
         tallygate(&[&["usage", "--state", &self.state()], arguments].concat(), "")
+    }
+
+    pub(crate) fn job(&self, arguments: &[&str]) -> Output {
+        tallygate(&[&["job", "--state", &self.state()], arguments].concat(), "")
     }
 
     pub(crate) fn bill(&self) -> Value {

@@ -127,6 +127,7 @@ fn a_public_route_is_no_way_into_a_guarded_one() {
         ("/admin%2Fx", "400 AmbiguousPath"),
         ("/Admin", "400 AmbiguousPath"),
         ("/x/..%2Fadmin", "400 InvalidPath"),
+        ("/;%2Fx/admin", "400 InvalidPath"),
         ("/../admin", "400 InvalidPath"),
     ] {
         assert_eq!(machine.get(target, "").verdict(), expected, "{target}");

@@ -5,8 +5,11 @@
 mod billing;
 mod check;
 mod harness;
+mod import_boefje;
+mod jobs;
 mod limits;
 mod login;
+mod orders;
 mod proxy;
 mod reload;
 mod storage;

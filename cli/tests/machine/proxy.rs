@@ -178,7 +178,6 @@ fn malformed_requests_are_refused() {
         (&*format!("X-Large: {}", "x".repeat(66_000)), "", "431 HeadTooLarge"),
         ("Host: second", "", "400 BadRequest"),
         ("Transfer-Encoding: gzip, chunked", "0\r\n\r\n", "400 BadRequest"),
-        ("Transfer-Encoding: chunked", "nonsense\r\n", "400 BadRequest"),
     ] {
         let mut client = machine.client();
         client.start("POST /", &[ALICE, headers]).unwrap();

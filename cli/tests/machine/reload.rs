@@ -57,7 +57,7 @@ fn a_removed_service_admits_nobody_and_can_return() {
     eventually(true, || Client::plain(("127.0.0.1", machine.port)).is_err());
     assert_eq!(open.get("/", ALICE).verdict(), "503 NotConfigured");
     machine.write_service(json!({}));
-    eventually(200, || machine.admin("/readyz").status);
+    eventually(true, || Client::plain(("127.0.0.1", machine.port)).is_ok());
     assert_eq!((machine.get("/", ALICE).status, machine.counted()), (200, (2, 0)));
 }
 
@@ -81,4 +81,18 @@ fn a_port_in_use_stops_only_its_own_service() {
 fn a_state_directory_serves_one_process() {
     let machine = Machine::with(json!({}), &[]);
     process::run(&mut machine.command(), "").fails_with("another `tallygate run` uses");
+}
+
+#[test]
+fn a_named_file_that_is_deleted_takes_its_users_with_it() {
+    let mut machine = Machine::new();
+    machine.write_service(json!({}));
+    machine.write("../users", &alice(json!({})));
+    machine.flags = vec![format!("-f{}", machine.path("users.yaml").display()).leak()];
+    machine.start();
+    assert_eq!(machine.get("/", ALICE).status, 200);
+    fs::remove_file(machine.path("users.yaml")).unwrap();
+    eventually((401, Some(1.0)), || {
+        (machine.get("/", ALICE).status, machine.metric("tallygate_manifest_problems", &[]))
+    });
 }

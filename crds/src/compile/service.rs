@@ -1,16 +1,20 @@
 //! Compiles an AuthService's spec. Repeats the CRD's rules, which `tallygate check` has no API server for.
 
+use serde_json::Value;
 use tallygate_model::{
     config::{AuthMethod, Backend, Route, Settings, Tls},
     credential::Salt,
     endpoint::{Endpoint, MAX_NAME_BYTES},
     money::{Currency, Price},
+    order::Exec,
     route::Upstream,
 };
 
 use crate::{
     ADMIN_PORT, AuthServiceSpec, Problem,
-    auth_service::{EndpointSpec, MAX_ENDPOINTS, MAX_NAME_LENGTH, MAX_ROUTES, MAX_THREADS, Method, RouteSpec, TlsMode},
+    auth_service::{
+        EndpointSpec, ExecSpec, MAX_ENDPOINTS, MAX_NAME_LENGTH, MAX_ROUTES, MAX_THREADS, Method, RouteSpec, TlsMode,
+    },
     definition::SERVICE_NAME_RULE,
     problem::{At, is_dns_name, require},
 };
@@ -44,6 +48,7 @@ pub(super) fn settings(name: &str, spec: &AuthServiceSpec, salt: Salt) -> Result
         require(valid, "spec.networkPolicy.openPorts", "must list at most 64 ports from 1 to 65535")?;
     }
 
+    let acl = spec.acl.clone().unwrap_or_default();
     let billing = spec.billing.clone().unwrap_or_default();
     let default_price =
         billing.default_price.map_or(Ok(Price::default()), |price| price.parse()).at("spec.billing.defaultPrice")?;
@@ -54,6 +59,8 @@ pub(super) fn settings(name: &str, spec: &AuthServiceSpec, salt: Salt) -> Result
         domain: spec.domain.clone(),
         tls: Tls::Unavailable,
         methods: spec.auth.methods.iter().map(|&method| method.into()).collect(),
+        acl: super::acl(&acl.deny, acl.allow.as_ref())?,
+        trusted_proxies: super::parse_all("spec.acl.trustedProxies", &acl.trusted_proxies)?,
         salt,
         request_timeout: spec.request_timeout.parse().at("spec.requestTimeout")?,
         response_timeout: spec.response_timeout.parse().at("spec.responseTimeout")?,
@@ -85,8 +92,8 @@ fn routes(spec: &AuthServiceSpec) -> Result<Vec<Route>, Problem> {
 fn route(field: &str, spec: &RouteSpec, gate_port: u16) -> Result<Route, Problem> {
     require(spec.from.len() <= 256, format!("{field}.from"), "must have at most 256 bytes")?;
     require(!spec.public || spec.to.is_some(), field, "only a route with to can be public")?;
-    let backend = match (&spec.to, &spec.usage) {
-        (Some(to), None) => {
+    let backend = match (&spec.to, &spec.exec, &spec.usage) {
+        (Some(to), None, None) => {
             let field = format!("{field}.to");
             require(to.len() <= 2048, &field, "must have at most 2048 bytes")?;
             let upstream: Upstream = to.parse().at(&field)?;
@@ -94,15 +101,36 @@ fn route(field: &str, spec: &RouteSpec, gate_port: u16) -> Result<Route, Problem
             require(!loops, &field, "is the gate itself; give the gate a spec.port that the application does not use")?;
             Backend::Http(upstream)
         }
-        (None, Some(_)) => Backend::Usage,
-        _ => return Err(Problem::invalid(field, "set exactly one of to and usage")),
+        (None, Some(spec), None) => Backend::Exec(exec(&format!("{field}.exec"), spec)?),
+        (None, None, Some(_)) => Backend::Usage,
+        _ => return Err(Problem::invalid(field, "set exactly one of to, exec and usage")),
     };
     Ok(Route { from: spec.from.parse().at(format!("{field}.from"))?, public: spec.public, backend })
 }
 
+fn exec(field: &str, spec: &ExecSpec) -> Result<Exec, Problem> {
+    require((1..=1024).contains(&spec.concurrency), format!("{field}.concurrency"), "must be from 1 to 1024")?;
+    let forbidden_chars = match &spec.forbidden_chars {
+        None => Some(r#""';\|&(){}$`"#.to_owned()),
+        Some(Value::Array(list)) => list.iter().map(Value::as_str).collect(),
+        Some(text) => text.as_str().map(str::to_owned),
+    };
+    Ok(Exec {
+        image: spec.image.clone(),
+        command_path: spec.command_path.clone(),
+        forbidden_chars: forbidden_chars
+            .ok_or("must be a string or a list of strings")
+            .at(format!("{field}.forbiddenChars"))?,
+        dry_run: spec.dry_run,
+        concurrency: spec.concurrency.into(),
+        max_waiting: spec.max_waiting.into(),
+    })
+}
+
 fn endpoint(field: &str, spec: &EndpointSpec, default_price: Price) -> Result<Endpoint, Problem> {
     let path = spec.path.parse().at(format!("{field}.path"))?;
-    let name = spec.name.as_ref().unwrap_or(&spec.path);
+    let with_command = || spec.command.iter().fold(spec.path.clone(), |path, command| format!("{path} {command}"));
+    let name = spec.name.clone().unwrap_or_else(with_command);
     require(
         (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control),
         format!("{field}.name"),
@@ -111,7 +139,8 @@ fn endpoint(field: &str, spec: &EndpointSpec, default_price: Price) -> Result<En
     Ok(Endpoint {
         path,
         methods: methods(field, &spec.methods)?,
-        name: name.clone(),
+        command: spec.command.clone(),
+        name,
         price: spec.price.as_ref().map_or(Ok(default_price), |price| price.parse()).at(format!("{field}.price"))?,
     })
 }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use tallygate_model::{
+    command::Rules,
     config::{Settings, User},
     credential::{Digest, check_username},
     limit::{self, Quota, RateLimit},
@@ -20,7 +21,7 @@ use crate::{
     Problem, ServiceUserSpec,
     duration::DurationText,
     problem::{At, Reason, require},
-    service_user::{MAX_CREDENTIALS, QuotaPeriod, QuotaSpec, RateLimitSpec},
+    service_user::{CommandsSpec, MAX_CREDENTIALS, QuotaPeriod, QuotaSpec, RateLimitSpec},
 };
 
 /// Checks what the API server would.
@@ -126,10 +127,26 @@ fn parse(spec: &ServiceUserSpec) -> Result<(User, Vec<Source<'_>>), Problem> {
         response_timeout: timeout(&spec.response_timeout).at("spec.responseTimeout")?,
         rate_limit: spec.rate_limit.as_ref().map(rate_limit).transpose()?,
         quota: spec.quota.as_ref().map(quota).transpose()?,
+        acl: spec.acl.as_ref().map(|acl| super::acl(&acl.deny, acl.allow.as_ref()).map(Box::new)).transpose()?,
+        commands: spec.commands.as_ref().map(commands).transpose()?,
         ..User::default()
     };
     let sources = spec.credentials.iter().enumerate().map(|(index, credential)| Source::parse(index, credential));
     Ok((user, sources.collect::<Result<_, _>>()?))
+}
+
+fn commands(spec: &CommandsSpec) -> Result<Box<Rules>, Problem> {
+    require(
+        spec.deny.len().max(spec.allow.len()) <= 256,
+        "spec.commands",
+        "must have at most 256 patterns in each list",
+    )?;
+    Ok(Box::new(Rules {
+        deny: super::parse_all("spec.commands.deny", &spec.deny)?,
+        allow: super::parse_all("spec.commands.allow", &spec.allow)?,
+        run_as: spec.run_as.as_deref().map(str::parse).transpose().at("spec.commands.runAs")?,
+        admin: spec.admin,
+    }))
 }
 
 fn rate_limit(spec: &RateLimitSpec) -> Result<RateLimit, Problem> {

@@ -135,18 +135,19 @@ fn a_bill_is_read_under_the_callers_own_rights() {
     for scope in ["--all-namespaces", "--namespace=default"] {
         process::run(program("tallygate").args(["usage", "--as=accountant", scope]), "").fails_with("forbidden");
     }
-    space.kubectl("get usagereviews --as accountant").fails_with("Forbidden");
+    space.kubectl("get ledgerqueries --as accountant").fails_with("Forbidden");
 
+    const NAME: &str = "123e4567-e89b-42d3-a456-426614174000";
     // Calling the webhook directly, as any pod can, and claiming to be an administrator, yields nothing.
     let selection = json!({"period": space.bill()["period"], "namespace": space.name});
-    for grant in [Value::Null, json!("guessed")] {
-        let kind = json!({"group": "billing.tallygate.dev", "version": "v1alpha1", "kind": "UsageReview", "resource": "usagereviews"});
+    for grant in [Value::Null, json!(NAME)] {
+        let kind = json!({"group": "ledger.tallygate.dev", "version": "v1alpha1", "kind": "LedgerQuery", "resource": "ledgerqueries"});
         let review = json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": {
             "uid": "1", "kind": kind, "resource": kind, "name": "x", "operation": "CREATE", "dryRun": true,
             "userInfo": {"username": "admin", "groups": ["system:masters"]},
-            "object": {"metadata": {}, "spec": {"selection": selection, "grant": grant}},
+            "object": {"metadata": {"name": NAME}, "spec": {"subject": {"bill": selection}, "grant": grant}},
         }});
-        let url = format!("https://{}:9443/usage", text(&operator::leader()["status"]["podIP"]));
+        let url = format!("https://{}:9443/ledger", text(&operator::leader()["status"]["podIP"]));
         let answer = process::sh(&format!("curl -fsSk --json '{review}' {url}"));
         let answer = &serde_json::from_str::<Value>(&answer).unwrap()["response"];
         assert_eq!((&answer["allowed"], &answer["patch"]), (&json!(grant.is_null()), &Value::Null), "{answer}");

@@ -22,8 +22,8 @@ use tallygate_e2e::{
     process::{self, Output, Signal, sh},
 };
 
-/// The repository.
-pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+/// The repository, from which `make e2e` runs the tests.
+pub(crate) const ROOT: &str = ".";
 /// Logs in the user that [`Space::shop`] makes.
 pub(crate) const ALICE: &str = "Authorization: Bearer alice-token";
 
@@ -238,7 +238,8 @@ impl Drop for Space {
         }
         kubectl(&format!("delete namespace {} --wait=false", self.name), "");
         if self.alone.is_some() {
-            operator::install(&[]);
+            // On a thread of its own, since a second panic here would end all tests.
+            let _ = std::thread::spawn(|| operator::install(&[])).join();
         }
     }
 }

@@ -5,6 +5,7 @@
 mod billing;
 mod chart;
 mod harness;
+mod jobs;
 mod monitoring;
 mod outages;
 mod pods;

@@ -126,6 +126,8 @@ fn an_object_from_a_newer_schema_fails_alone_and_closed() {
     eventually(Some(0), || {
         space.try_apply(&[user("new", "token", json!({"future": "rule"})), secret("new", "new")]).code
     });
+    // A watch that is older than the schema does not show the new field.
+    kubectl(&format!("-n {} delete pods --all", operator::NAMESPACE), "").ok();
     let message = space.await_condition("serviceuser/new", "Ready", "False InvalidSpec");
     patch(json!({"op": "remove", "path": path}));
     assert!(message.starts_with("spec.future: unknown field"), "{message}");

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use foldhash::HashMap;
 
-use super::{NormalPath, PathError, segments};
+use super::{NormalPath, PathError, fold_case, segments};
 
 const MAX_BYTES: usize = 256;
 
@@ -32,7 +32,7 @@ pub enum TemplateError {
     Braces,
     #[error("must have nothing after a `{{name...}}` segment")]
     AfterRest,
-    #[error("must be a plain path, with no `.` or `..` segment, white space, `?` or `#`")]
+    #[error("must be a plain path, with no `.` or `..` segment, white space, `?`, `#`, `;` or escaped slash")]
     NotPlain,
     #[error("must not use `*`; write `{{name}}` for one segment or `{{name...}}` for all that remain")]
     Star,
@@ -68,7 +68,9 @@ impl Part {
             Some(name) if name.ends_with("...") => Ok(Self::Rest),
             Some(_) => Ok(Self::One),
             None => match NormalPath::parse(&format!("/{segment}")) {
-                Ok(path) if path.as_str() != "/" => Ok(Self::Literal(path.into_owned())),
+                Ok(path) if path.as_str() != "/" && !path.has_unclear_segments() => {
+                    Ok(Self::Literal(path.into_owned()))
+                }
                 Ok(_) | Err(PathError::Climbs) => Err(TemplateError::NotPlain),
                 Err(error) => Err(error.into()),
             },
@@ -88,8 +90,9 @@ crate::serde_as_text!(Template);
 #[derive(Debug, Default)]
 pub struct TemplateSet {
     strict: Node,
-    lenient: Node,
-    /// Whether some template has two readings.
+    decoded: Node,
+    folded: Node,
+    /// Whether some template reads differently in the three.
     ambiguous: bool,
 }
 
@@ -106,37 +109,40 @@ impl TemplateSet {
     pub fn new<'a>(templates: impl IntoIterator<Item = &'a Template>) -> Self {
         let mut set = Self::default();
         for (position, template) in templates.into_iter().enumerate() {
-            set.strict.insert(template, position, NormalPath::as_str);
-            set.lenient.insert(template, position, NormalPath::lenient);
+            set.strict.insert(template, position, |path| path.as_str().into());
+            set.decoded.insert(template, position, |path| path.readings().collect());
+            set.folded.insert(template, position, |path| path.loosest().into());
             set.ambiguous |=
                 template.parts.iter().any(|part| matches!(part, Part::Literal(path) if path.is_ambiguous()));
         }
         set
     }
 
-    /// The position of the first template that matches and is `eligible`, by the strict and the lenient reading.
-    pub fn first(&self, path: &NormalPath<'_>, eligible: impl Fn(usize) -> bool) -> [Option<usize>; 2] {
+    /// For each way to read the path, starting with the path itself: the position of the first template that
+    /// matches and is `eligible`.
+    pub fn first(
+        &self,
+        path: &NormalPath<'_>,
+        eligible: impl Fn(usize) -> bool,
+    ) -> impl Iterator<Item = Option<usize>> {
         let strict = self.strict.first(segments(path.as_str()), &eligible);
-        if self.ambiguous || path.is_ambiguous() {
-            [strict, self.lenient.first(segments(path.lenient()), &eligible)]
-        } else {
-            [strict; 2]
-        }
+        let readings = (self.ambiguous || path.is_ambiguous()).then(|| path.readings()).into_iter().flatten();
+        std::iter::once(strict).chain(readings.flat_map(move |reading| {
+            [
+                self.decoded.first(segments(reading), &eligible),
+                self.folded.first(segments(&fold_case(reading)), &eligible),
+            ]
+        }))
     }
 }
 
 impl Node {
-    fn insert(
-        &mut self,
-        template: &Template,
-        position: usize,
-        reading: for<'p> fn(&'p NormalPath<'static>) -> &'p str,
-    ) {
+    fn insert(&mut self, template: &Template, position: usize, reading: fn(&NormalPath<'_>) -> String) {
         let mut node = self;
         for part in &template.parts {
             node = match part {
                 Part::Literal(path) => {
-                    segments(reading(path)).fold(node, |node, name| node.literals.entry(name.into()).or_default())
+                    segments(&reading(path)).fold(node, |node, name| node.literals.entry(name.into()).or_default())
                 }
                 Part::One => node.one.get_or_insert_default(),
                 Part::Rest => return node.rests.push(position),
@@ -204,8 +210,8 @@ mod tests {
             let templates: Vec<Template> = texts.iter().map(|text| text.parse().unwrap()).collect();
             let wanted: Vec<_> = segments(&path).collect();
             let expected = texts.iter().position(|text| matches(&segments(text).collect::<Vec<_>>(), &wanted));
-            let found = TemplateSet::new(&templates).first(&NormalPath::parse(&path).unwrap(), |_| true);
-            prop_assert_eq!(found, [expected; 2]);
+            let found: Vec<_> = TemplateSet::new(&templates).first(&NormalPath::parse(&path).unwrap(), |_| true).collect();
+            prop_assert_eq!(found, [expected]);
         }
     }
 }

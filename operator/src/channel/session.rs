@@ -4,10 +4,10 @@
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
+use futures::{StreamExt, TryStreamExt, stream};
 use tallygate_ledger::{Desk, Gate};
 use tallygate_model::{
-    calendar::Period,
-    channel::{Down, SILENCE, Up},
+    channel::{Answer, Down, Question, SILENCE, Up},
     config::{Change, Config},
 };
 use tallygate_runtime::{
@@ -29,10 +29,11 @@ const MAX_MESSAGE_BYTES: u32 = 16 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a configuration waits for the totals that its quotas need.
 const TOTALS_TIMEOUT: Duration = Duration::from_secs(2);
-const QUEUED_STATEMENTS: usize = 64;
+/// Enough for each waiting order of a full queue to have a client that waits for it.
+const QUESTIONS_AT_ONCE: usize = 2048;
 
 type Stream = TlsStream<TcpStream>;
-type Statement = (u64, String, Period);
+type Asked = (u64, Question);
 
 struct Session<'a> {
     term: &'a Term,
@@ -61,7 +62,7 @@ pub(super) async fn run(term: &Arc<Term>, gate: Gate, stream: Stream) {
     let converse = async {
         let presence = term.services.get(term, &gate.service).join(&gate);
         tracing::info!(service = %gate.service, gate = gate.name, "a gate connected");
-        let (ask, asked) = mpsc::channel(QUEUED_STATEMENTS);
+        let (ask, asked) = mpsc::channel(QUESTIONS_AT_ONCE);
         let Err(reason) = tokio::select! {
             result = session.listen(reader, &presence, ask) => result,
             result = session.configure(&presence) => result,
@@ -85,7 +86,7 @@ impl Session<'_> {
         &self,
         mut reader: ReadHalf<Stream>,
         presence: &Presence,
-        ask: mpsc::Sender<Statement>,
+        ask: mpsc::Sender<Asked>,
     ) -> io::Result<Infallible> {
         loop {
             match wire::receive(&mut reader, MAX_MESSAGE_BYTES, SILENCE).await? {
@@ -96,7 +97,7 @@ impl Session<'_> {
                 Up::Report(report) => self.desk.submit(report).map_err(io::Error::other)?,
                 Up::Sync { round } => drop(self.round.send_replace(round)),
                 // With the queue full, the gate's client gets a 503 in the end.
-                Up::Statement { id, user, period } => drop(ask.try_send((id, user, period))),
+                Up::Question { id, question } => drop(ask.try_send((id, question))),
             }
         }
     }
@@ -137,11 +138,24 @@ impl Session<'_> {
         }
     }
 
-    async fn answer(&self, mut asked: mpsc::Receiver<Statement>) -> io::Result<Infallible> {
-        loop {
-            let (id, user, period) = asked.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
-            self.send(&Down::Statement { id, lines: self.desk.statement(user, period).await.ok() }).await?;
-        }
+    async fn answer(&self, mut asked: mpsc::Receiver<Asked>) -> io::Result<Infallible> {
+        let reply = |(id, question)| async move {
+            let answer = match question {
+                Question::Statement { user, period } => {
+                    self.desk.statement(user, period).await.ok().map(Answer::Statement)
+                }
+                Question::Order(call) => {
+                    let reply = self.term.runner.order(&self.gate.service, call).await;
+                    reply
+                        .inspect_err(|error| tracing::warn!(error = format!("{error:#}"), "cannot handle an order"))
+                        .ok()
+                        .map(Answer::Order)
+                }
+            };
+            self.send(&Down::Answer { id, answer }).await
+        };
+        stream::poll_fn(|cx| asked.poll_recv(cx)).map(Ok).try_for_each_concurrent(QUESTIONS_AT_ONCE, reply).await?;
+        Err(io::ErrorKind::BrokenPipe.into())
     }
 
     /// Outlasts the connection if it must: a pod that ends while the database is down loses nothing.
@@ -153,6 +167,10 @@ impl Session<'_> {
             let round = *rounds.borrow_and_update();
             if let Err(error) = self.desk.settle().await {
                 outage.failed(&what, Causes(&error));
+                if let tallygate_ledger::Error::RolledBack = error {
+                    // On a new connection, the gate sends all that it has.
+                    self.over.cancel();
+                }
                 sleep(RETRY).await;
                 rounds.mark_changed();
                 continue;

@@ -99,7 +99,12 @@ impl Compiler<'_> {
         let specs = users.iter().filter_map(|user| user.spec.as_ref().ok());
         let mut names: BTreeSet<_> = specs.flat_map(|spec| spec.secret_names()).collect();
         names.extend(own_secret.as_deref().or(spec.and_then(|spec| spec.tls.secret_name.as_deref())));
-        self.secrets.update(&self.api, &self.service.secrets, &names).await?;
+        let fetched = self.secrets.update(&self.api, &self.service.secrets, &names).await;
+        // At first, a Secret that cannot be fetched would pass for a missing one. Later, it must hold up no revocation.
+        let own_is_unknown = own_secret.as_ref().is_some_and(|name| self.secrets.get(name).is_none());
+        if fetched.is_err() && (own_is_unknown || self.service.published.borrow().is_none()) {
+            return fetched;
+        }
 
         let self_signed = match (&entry, &own_secret) {
             (Some(entry), Some(name)) => Some(self.self_signed(entry, name).await),
@@ -123,7 +128,7 @@ impl Compiler<'_> {
         let failure = self_signed.and_then(Result::err).filter(|_| compiled.config.settings.is_some());
         compiled.problem = failure.clone().or(compiled.problem);
         self.publish(entry, users, compiled);
-        failure.filter(|problem| problem.reason != Reason::NameConflict).map_or(Ok(()), |problem| Err(problem.into()))
+        failure.filter(|problem| problem.reason != Reason::NameConflict).map_or(fetched, |problem| Err(problem.into()))
     }
 
     /// The certificate in the Secret `name`, which is made or renewed first if need be.
@@ -195,10 +200,10 @@ impl Compiler<'_> {
         let since = last_service.filter(|_| old.settings == config.settings).map_or(now, |last| last.since);
         let service = entry.map(|entry| ServiceOutcome { entry, problem, certificate, since });
 
+        *lock(&self.service.outcome) = Some(Arc::new(Outcome { config: config.clone(), service, users }));
         if changed {
-            self.service.published.send_replace(Some(Published { revision: now.revision, config: config.clone() }));
+            self.service.published.send_replace(Some(Published { revision: now.revision, config }));
         }
-        *lock(&self.service.outcome) = Some(Arc::new(Outcome { config, service, users }));
         self.service.refresh();
     }
 }

@@ -50,7 +50,7 @@ impl Wanted {
 }
 
 impl Cache {
-    /// Fails if a Secret could not be fetched, since to call it missing would lock out a user who should get in.
+    /// Fails if a Secret could not be fetched. It then keeps its old value, and is fetched again next time.
     pub(super) async fn update(
         &mut self,
         api: &Api<Secret>,

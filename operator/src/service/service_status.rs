@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use tallygate_crds::conditions::Conditions;
 use tallygate_crds::{
     AuthServiceSpec, Problem,
     auth_service::{AuthServiceStatus, GateCounts, Mode},
@@ -12,7 +13,6 @@ use tallygate_model::{config::Config, usage::ServiceId};
 use super::{
     children,
     compiler::ServiceOutcome,
-    conditions::Conditions,
     fleet::{Enforcement, Fleet},
 };
 use crate::pod::SERVICE_LABEL;

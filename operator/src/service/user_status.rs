@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
+use tallygate_crds::conditions::Conditions;
 use tallygate_crds::service_user::{ServiceUserStatus, UsageStatus};
 use tallygate_model::{bill::Line, calendar::Period, money::Currency};
 
 use super::{
     compiler::UserOutcome,
-    conditions::Conditions,
     fleet::{Enforcement, Fleet},
 };
 
@@ -46,10 +46,11 @@ pub(super) fn compute(
 
 /// Amounts in a currency that the service no longer uses are left out.
 pub(super) fn summarise(lines: &[Line], period: Period, currency: Currency) -> Usage {
+    let sum = |lines: &[Line], count: fn(&Line) -> u64| lines.iter().map(count).fold(0, i64::saturating_add_unsigned);
     let of_user = |lines: &[Line]| UsageStatus {
         period: period.to_string(),
-        requests: lines.iter().map(|line| line.requests).sum::<u64>().cast_signed(),
-        failures: lines.iter().map(|line| line.failures).sum::<u64>().cast_signed(),
+        requests: sum(lines, |line| line.requests),
+        failures: sum(lines, |line| line.failures),
         amount: tallygate_model::bill::totals(lines).remove(&currency).unwrap_or_default().to_string(),
         currency: currency.to_string(),
     };

@@ -4,11 +4,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Api, ResourceExt,
     api::{ApiResource, DynamicObject, Patch},
-    runtime::events::{Event, EventType},
 };
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -258,27 +256,10 @@ impl Write {
     }
 
     async fn announce(&self, term: &Term, namespace: &str) {
-        let reference = ObjectReference {
-            api_version: Some(self.resource.api_version.clone()),
-            kind: Some(self.resource.kind.clone()),
-            namespace: Some(namespace.to_owned()),
-            name: Some(self.name.clone()),
-            uid: Some(self.uid.clone()),
-            ..ObjectReference::default()
-        };
+        let reference = api::reference(&self.resource, &(namespace.into(), self.name.clone()), &self.uid);
         for condition in &self.transitions {
             let good = condition.is_true() == (condition.r#type == READY) || condition.reason == "GatesStarting";
-            let event = Event {
-                type_: if good { EventType::Normal } else { EventType::Warning },
-                reason: condition.reason.clone(),
-                note: Some(condition.message.clone()),
-                action: "Reconcile".into(),
-                secondary: None,
-            };
-            // The status is the record, so an Event that fails is not tried again.
-            if let Err(error) = call(term.recorder.publish(&event, &reference)).await {
-                tracing::debug!(%error, "cannot publish an Event");
-            }
+            term.announce(&reference, condition, good).await;
         }
     }
 }

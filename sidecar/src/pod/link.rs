@@ -1,27 +1,16 @@
 //! The gate's end of the channel: configuration comes down, usage goes up.
 
-use std::{
-    cell::RefCell,
-    collections::HashMap,
-    convert::Infallible,
-    io,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{cell::RefCell, collections::HashMap, convert::Infallible, io, sync::atomic::Ordering, time::Duration};
 
 use anyhow::{Context, bail};
-use rustls::{
-    RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject},
-};
 use tallygate_model::{
-    bill::Line,
-    channel::{Down, HEARTBEAT, Hello, MAX_REPORT_LINES, PROTOCOL, SERVER_NAME, SILENCE, Up},
+    channel::{Answer, Down, HEARTBEAT, Hello, MAX_REPORT_LINES, PROTOCOL, Role, SERVER_NAME, SILENCE, Up},
     credential::Hidden,
 };
 use tallygate_runtime::{
+    dial::{self, Backoff, TlsStream},
     logs::{Causes, Outage},
-    tls, wire,
+    wire,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -29,15 +18,10 @@ use tokio::{
     sync::{Mutex, mpsc, oneshot},
     time::{MissedTickBehavior, interval, sleep, timeout},
 };
-use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{Pod, exposure, memory::Memory};
-use crate::Question;
+use crate::Inquiry;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-/// Short, since a gate that is not connected does not learn of revoked users.
-const LAST_RETRY: Duration = Duration::from_secs(2);
 const EXPOSURE_INTERVAL: Duration = Duration::from_secs(5);
 /// Holds a snapshot of 100,000 users with many credentials each.
 const MAX_MESSAGE_BYTES: u32 = 256 << 20;
@@ -45,7 +29,7 @@ const MAX_MESSAGE_BYTES: u32 = 256 << 20;
 pub(super) struct Link<'a> {
     pod: &'a Pod,
     memory: RefCell<Memory>,
-    questions: Mutex<mpsc::Receiver<Question>>,
+    questions: Mutex<mpsc::Receiver<Inquiry>>,
 }
 
 /// The state of one connection.
@@ -54,12 +38,12 @@ struct Session<'a, W> {
     writer: Mutex<W>,
     /// The revision last received, and what the operator was told is wrong with it.
     applied: RefCell<Option<(u64, Option<String>)>>,
-    awaited: RefCell<HashMap<u64, oneshot::Sender<Vec<Line>>>>,
+    awaited: RefCell<HashMap<u64, oneshot::Sender<Answer>>>,
 }
 
 impl<'a> Link<'a> {
     /// Starts the gate with the configuration that it last had.
-    pub(super) fn new(pod: &'a Pod, questions: mpsc::Receiver<Question>) -> Self {
+    pub(super) fn new(pod: &'a Pod, questions: mpsc::Receiver<Inquiry>) -> Self {
         let link = Self { pod, memory: Memory::load(&pod.options.state).into(), questions: questions.into() };
         link.restore();
         link
@@ -67,21 +51,19 @@ impl<'a> Link<'a> {
 
     /// Ends once the ledger has the meter's last report.
     pub(super) async fn run(self) {
-        let (mut outage, mut pause) = (Outage::default(), FIRST_RETRY);
+        let (mut outage, mut backoff) = (Outage::default(), Backoff::default());
         loop {
             let ended = async {
                 let (stream, first) = self.connect().await?;
                 outage.ended("reach the operator");
-                pause = FIRST_RETRY;
+                backoff = Backoff::default();
                 self.pod.connected.store(true, Ordering::Relaxed);
                 self.converse(stream, first).await
             };
             let Err(error) = ended.await else { return };
             self.pod.connected.store(false, Ordering::Relaxed);
             outage.failed("reach the operator", format_args!("{error:#}"));
-            // The jitter keeps a cluster's gates from all returning in the same instant.
-            sleep(pause.mul_f32(0.5 + f32::from(uuid::Uuid::new_v4().as_bytes()[0]) / 512.0)).await;
-            pause = LAST_RETRY.min(pause * 2);
+            backoff.pause().await;
             self.restore();
         }
     }
@@ -96,20 +78,16 @@ impl<'a> Link<'a> {
 
     async fn connect(&self) -> anyhow::Result<(TlsStream<TcpStream>, Down)> {
         let options = &self.pod.options;
-        let mut roots = RootCertStore::empty();
-        let pem = self.memory.borrow().trust.clone().unwrap_or_else(|| options.operator_ca.clone());
-        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
-        let tls = TlsConnector::from(Arc::new(tls::client().with_root_certificates(roots).with_no_client_auth()));
-        let handshake = async {
-            let stream = TcpStream::connect(&options.operator).await?;
-            stream.set_nodelay(true)?;
-            anyhow::Ok(tls.connect(SERVER_NAME.try_into()?, stream).await?)
-        };
-        let mut stream = timeout(CONNECT_TIMEOUT, handshake).await.context("timed out")??;
+        let trust = self.memory.borrow().trust.clone().unwrap_or_else(|| options.operator_ca.clone());
+        let mut stream = dial::tls(&options.operator, SERVER_NAME, &trust).await?;
 
         // The kubelet renews the token in place.
         let token = std::fs::read_to_string(&options.token_file).context("cannot read the pod's token")?;
-        let hello = Hello { protocol: PROTOCOL, token: Hidden(token.trim().into()), service: options.service.clone() };
+        let hello = Hello {
+            protocol: PROTOCOL,
+            token: Hidden(token.trim().into()),
+            role: Role::Gate { service: options.service.clone() },
+        };
         wire::send(&mut stream, &hello).await?;
         match wire::receive(&mut stream, MAX_MESSAGE_BYTES, SILENCE).await? {
             Down::Refused(reason) => bail!("refused: {reason}"),
@@ -159,9 +137,9 @@ impl<W: AsyncWrite + Unpin> Session<'_, W> {
                         return Ok(());
                     }
                 }
-                Down::Statement { id, lines } => {
-                    if let (Some(answer), Some(lines)) = (self.awaited.borrow_mut().remove(&id), lines) {
-                        let _ = answer.send(lines);
+                Down::Answer { id, answer } => {
+                    if let Some((asker, answer)) = self.awaited.borrow_mut().remove(&id).zip(answer) {
+                        let _ = asker.send(answer);
                     }
                 }
             }
@@ -209,11 +187,14 @@ impl<W: AsyncWrite + Unpin> Session<'_, W> {
         let mut questions = self.link.questions.lock().await;
         let mut id = 0;
         loop {
-            let Question { user, period, answer } = questions.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
+            let Inquiry { question, answer } = questions.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
+            if answer.is_closed() {
+                continue;
+            }
             id += 1;
-            self.awaited.borrow_mut().insert(id, answer);
             self.awaited.borrow_mut().retain(|_, answer| !answer.is_closed());
-            self.send(&Up::Statement { id, user, period }).await?;
+            self.awaited.borrow_mut().insert(id, answer);
+            self.send(&Up::Question { id, question }).await?;
         }
     }
 
@@ -221,7 +202,7 @@ impl<W: AsyncWrite + Unpin> Session<'_, W> {
         let mut told = None;
         loop {
             let Some(settings) = self.link.memory.borrow().config.settings.clone() else {
-                sleep(FIRST_RETRY).await;
+                sleep(HEARTBEAT / 10).await;
                 continue;
             };
             let ports = exposure::exposed_ports(&settings, &self.link.pod.options.pod_ips).await;

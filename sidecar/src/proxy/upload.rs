@@ -2,8 +2,6 @@
 
 use std::{
     cell::Cell,
-    error::Error,
-    io,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll},
@@ -23,8 +21,7 @@ pub(super) enum Stage {
     AwaitingClient,
     AwaitingUpstream,
     Done(Instant),
-    HungUp,
-    Malformed,
+    BrokenOff,
 }
 
 impl Upload {
@@ -48,12 +45,7 @@ impl Body for Upload {
             Poll::Pending => Stage::AwaitingClient,
             Poll::Ready(Some(Ok(frame))) if frame.is_data() && !body.is_end_stream() => Stage::AwaitingUpstream,
             Poll::Ready(Some(Ok(_)) | None) => Stage::Done(Instant::now()),
-            Poll::Ready(Some(Err(error))) => {
-                match error.source().and_then(|cause| cause.downcast_ref()).map(io::Error::kind) {
-                    Some(io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput) => Stage::Malformed,
-                    _ => Stage::HungUp,
-                }
-            }
+            Poll::Ready(Some(Err(_))) => Stage::BrokenOff,
         });
         poll
     }

@@ -1,6 +1,13 @@
 //! One client's connection, from the handshake to its end.
 
-use std::{cell::Cell, convert::Infallible, net::SocketAddr, pin::Pin, rc::Rc, time::Duration};
+use std::{
+    cell::Cell,
+    convert::Infallible,
+    net::{IpAddr, SocketAddr},
+    pin::Pin,
+    rc::Rc,
+    time::Duration,
+};
 
 use http::HeaderValue;
 use hyper::{server::conn::http1, service::service_fn};
@@ -15,7 +22,7 @@ use super::Worker;
 use crate::{
     body::Reply,
     pipeline::{self, MAX_HEAD_BYTES},
-    refusal::Refusal,
+    refusal::{Dialect, Refusal, Refused},
     tap::{Observer, Tap},
     tls::Transport,
 };
@@ -31,6 +38,8 @@ const LINGER: Duration = Duration::from_secs(5);
 
 /// What the pipeline knows of a connection.
 pub(crate) struct Client {
+    pub(crate) peer: IpAddr,
+    /// `peer`, as a header.
     pub(crate) address: HeaderValue,
     pub(crate) secure: bool,
     phase: Cell<Phase>,
@@ -51,9 +60,10 @@ pub(crate) struct Busy(Rc<Client>);
 
 pub(super) async fn serve(worker: Rc<Worker>, stream: TcpStream, peer: SocketAddr) {
     let Some(transport) = worker.core.transport.load_full() else { return };
-    let address = peer.ip().to_canonical().to_string().parse().expect("an address is a valid header");
+    let peer = peer.ip().to_canonical();
+    let address = peer.to_string().parse().expect("an address is a valid header");
     let secure = matches!(*transport, Transport::Secure { .. });
-    let client = Rc::new(Client { address, secure, phase: Cell::new(Phase::New(Instant::now())) });
+    let client = Rc::new(Client { peer, address, secure, phase: Cell::new(Phase::New(Instant::now())) });
     match &*transport {
         Transport::Plain => Box::pin(speak_http(&worker, client, stream)).await,
         Transport::Secure { acceptor, .. } => {
@@ -121,7 +131,7 @@ async fn speak_http<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wor
 
 /// hyper has no request to answer, so the response is written by hand.
 async fn say_timeout(mut stream: impl AsyncWrite + Unpin) -> std::io::Result<()> {
-    let body = serde_json::to_string(&Refusal::RequestTimeout.explanation())?;
+    let body = Refused::from(Refusal::RequestTimeout).explanation(Dialect::Own).to_string();
     let head = "HTTP/1.1 408 Request Timeout\r\ncontent-type: application/json\r\nconnection: close";
     stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
     stream.shutdown().await

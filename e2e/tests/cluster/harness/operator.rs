@@ -27,7 +27,7 @@ pub(crate) fn render(values: &[&str]) -> Vec<Value> {
 
 /// Installs or upgrades, and waits until the old pods are gone and the webhook answers.
 pub(crate) fn install(values: &[&str]) {
-    helm("upgrade --install --reset-values --wait --timeout 2m", values).ok();
+    helm("upgrade --install --reset-values --force-conflicts --wait --timeout 2m", values).ok();
     let replicas = get("deployment/tallygate")["spec"]["replicas"].as_u64().unwrap();
     eventually(replicas, || pods().len() as u64);
     if replicas > 0 {

@@ -3,7 +3,8 @@
 use std::fmt::Display;
 
 use jiff::Timestamp;
-use tallygate_crds::{
+
+use crate::{
     Problem,
     status::{self, Condition, READY, RECONCILING, STALLED},
 };
@@ -11,39 +12,44 @@ use tallygate_crds::{
 /// Events allow a kilobyte.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
-pub(super) struct Conditions<'a> {
+pub struct Conditions<'a> {
     old: &'a [Condition],
     generation: i64,
     list: Vec<Condition>,
 }
 
 impl<'a> Conditions<'a> {
-    pub(super) fn new(old: &'a [Condition], generation: i64) -> Self {
+    pub fn new(old: &'a [Condition], generation: i64) -> Self {
         Self { old, generation, list: Vec::new() }
     }
 
-    pub(super) fn was_ready(&self) -> bool {
+    pub fn was_ready(&self) -> bool {
         status::find(self.old, READY)
             .is_some_and(|ready| ready.is_true() && ready.observed_generation == self.generation)
     }
 
-    pub(super) fn ready(&mut self, reason: &str, message: impl Display) {
+    pub fn ready(&mut self, reason: &str, message: impl Display) {
         self.set(READY, true, reason, message);
     }
 
-    pub(super) fn waiting(&mut self, reason: &str, message: impl Display) {
+    pub fn waiting(&mut self, reason: &str, message: impl Display) {
         self.set(READY, false, reason, &message);
         self.set(RECONCILING, true, reason, &message);
     }
 
-    /// `Stalled` makes Helm and Flux give up, so it is only for what no other resource can mend.
-    pub(super) fn failed(&mut self, problem: &Problem) {
-        let reason = problem.reason.to_string();
-        self.set(READY, false, &reason, problem);
-        self.set(if problem.is_permanent() { STALLED } else { RECONCILING }, true, &reason, problem);
+    /// An end that no change will mend.
+    pub fn stalled(&mut self, reason: &str, message: impl Display) {
+        self.set(READY, false, reason, &message);
+        self.set(STALLED, true, reason, &message);
     }
 
-    pub(super) fn set(&mut self, r#type: &str, holds: bool, reason: &str, message: impl Display) {
+    /// `Stalled` makes Helm and Flux give up, so it is only for what no other resource can mend.
+    pub fn failed(&mut self, problem: &Problem) {
+        let reason = problem.reason.to_string();
+        if problem.is_permanent() { self.stalled(&reason, problem) } else { self.waiting(&reason, problem) }
+    }
+
+    pub fn set(&mut self, r#type: &str, holds: bool, reason: &str, message: impl Display) {
         let unchanged = status::find(self.old, r#type).filter(|old| old.is_true() == holds);
         let mut message = message.to_string();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
@@ -58,12 +64,12 @@ impl<'a> Conditions<'a> {
         });
     }
 
-    pub(super) fn keep(&mut self, r#type: &str) {
+    pub fn keep(&mut self, r#type: &str) {
         let old = status::find(self.old, r#type).cloned();
         self.list.extend(old.map(|old| Condition { observed_generation: self.generation, ..old }));
     }
 
-    pub(super) fn finish(self) -> Vec<Condition> {
+    pub fn finish(self) -> Vec<Condition> {
         self.list
     }
 }

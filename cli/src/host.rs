@@ -1,0 +1,264 @@
+//! ShellJobs on a single machine: each attempt is a child process that runs the wrapper.
+
+mod setting;
+
+use std::{
+    collections::HashMap,
+    os::{
+        fd::OwnedFd,
+        unix::{fs::PermissionsExt, process::ExitStatusExt},
+    },
+    process::Stdio,
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak},
+    time::Duration,
+};
+
+use anyhow::Context;
+use kube::ResourceExt;
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use tallygate_crds::{
+    ShellJob,
+    compile::Plan,
+    shell_job::{SIGNAL_ANNOTATION, ShellJobStatus},
+};
+use tallygate_ledger::Ledger;
+use tallygate_model::{command::RunAs, config::Config, job::Local, order::Rejection, usage::ServiceId};
+use tallygate_runner::{
+    Account, Ending, Failure, Job, Key, Launch, LaunchError, Limits, NewJob, Platform, Runner, Sighting,
+};
+use tokio::{net::UnixStream, process::Command, sync::watch, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    project::Directory,
+    store::{self, Request, Store},
+};
+
+/// A little longer than a wrapper gives its program after SIGTERM.
+const STOP_PATIENCE: Duration = Duration::from_secs(18);
+
+pub(crate) struct Host {
+    store: Store,
+    ledger: Ledger,
+    runner: OnceLock<Weak<Runner<Self>>>,
+    pub(crate) directory: watch::Sender<Arc<Directory>>,
+    /// By the job's UID and the attempt.
+    wrappers: Mutex<HashMap<(String, u16), Wrapper>>,
+    running: TaskTracker,
+}
+
+enum Wrapper {
+    Running(Pid),
+    Ended(i32),
+}
+
+impl Host {
+    /// A runner that has not been started, and knows no job yet.
+    pub(crate) fn runner(store: Store, ledger: &Ledger, limits: Limits) -> Arc<Runner<Self>> {
+        let (runner, directory, wrappers, running) = Default::default();
+        let host = Self { store, ledger: ledger.clone(), runner, directory, wrappers, running };
+        let runner = Runner::new(host, ledger.clone(), limits, CancellationToken::new());
+        runner.platform.runner.get_or_init(|| Arc::downgrade(&runner));
+        runner
+    }
+
+    /// Hands the stored jobs to the runner.
+    pub(crate) fn load(&self) {
+        for key in self.store.keys() {
+            match self.store.load(&key) {
+                Ok(job) => job.iter().for_each(|job| self.observe(job)),
+                Err(error) => tracing::error!(error = format!("{error:#}"), "leaving out a stored job"),
+            }
+        }
+    }
+
+    /// Carries out what other commands have asked for.
+    pub(crate) async fn read_inbox(&self) {
+        self.carry_out(|_| true).await;
+    }
+
+    /// The same, for a process that runs one job and takes no more.
+    pub(crate) async fn read_signals(&self) {
+        let is_known = |key: &Key| self.upgrade().is_some_and(|runner| runner.status(key).is_some());
+        self.carry_out(|request| matches!(request, Request::Signal { key, .. } if is_known(key))).await;
+    }
+
+    async fn carry_out(&self, wanted: impl Fn(&Request) -> bool) {
+        for (file, request) in self.store.inbox().filter(|(_, request)| request.as_ref().map_or(true, &wanted)) {
+            let result = match request {
+                Ok(Request::Create(job)) => self.create(*job).await,
+                Ok(Request::Signal { key, value }) => self.signal(&key, value).await,
+                Err(error) => Err(error),
+            };
+            if let Err(error) = result.and(std::fs::remove_file(file).map_err(Into::into)) {
+                tracing::error!(error = format!("{error:#}"), "cannot carry out a request of `tallygate job`");
+            }
+        }
+    }
+
+    /// Ends the running programs, and starts no more. Waiting jobs stay stored.
+    pub(crate) async fn stop(&self) {
+        self.running.close();
+        self.wrappers().values().for_each(Wrapper::terminate);
+        let _ = timeout(STOP_PATIENCE, self.running.wait()).await;
+    }
+
+    pub(crate) fn stored(&self, key: &Key) -> anyhow::Result<Option<ShellJob>> {
+        self.store.load(key)
+    }
+
+    fn observe(&self, job: &ShellJob) {
+        if let Some(runner) = self.upgrade() {
+            let signal = job.annotations().get(SIGNAL_ANNOTATION).cloned();
+            runner.observe(store::for_runner(job), job.status.clone().unwrap_or_default(), signal);
+        }
+    }
+
+    fn upgrade(&self) -> Option<Arc<Runner<Self>>> {
+        self.runner.get()?.upgrade()
+    }
+
+    fn wrappers(&self) -> MutexGuard<'_, HashMap<(String, u16), Wrapper>> {
+        self.wrappers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn spawn(&self, Launch { job, attempt, .. }: Launch<'_>) -> anyhow::Result<()> {
+        // Not in the state directory, which a program that runs as another user cannot enter.
+        let work = tempfile::Builder::new()
+            .prefix("tallygate-job-")
+            .permissions(PermissionsExt::from_mode(0o711))
+            .tempdir()?;
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        // By this path, it is the same program even after an upgrade has replaced the file.
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0("tallygate").arg("wrap").arg(work.path()).stdin(OwnedFd::from(theirs)).stdout(Stdio::null());
+        let mut child = command.env_clear().process_group(0).spawn().context("cannot start the wrapper")?;
+        drop(command);
+        ours.set_nonblocking(true)?;
+        let (stream, runner) = (UnixStream::from_std(ours)?, self.upgrade().context("shutting down")?);
+        let pid = child.id().and_then(|pid| Pid::from_raw(pid.cast_signed())).context("the wrapper has no id")?;
+        let (key, uid, run) = (job.key.clone(), job.uid.clone(), job.attempt(attempt));
+        self.wrappers().insert((uid.clone(), attempt), Wrapper::Running(pid));
+        self.running.spawn(async move {
+            let holder = uuid::Uuid::new_v4().to_string();
+            let served = runner.serve_wrapper(&key, &uid, attempt, &holder, stream).await;
+            let status = child.wait().await.unwrap_or_default();
+            if let Err(error) = served {
+                tracing::warn!(job = key.1, error = format!("{error:#}"), "lost a job's wrapper");
+            }
+            // A wrapper that is killed cannot end its program.
+            if status.signal().is_some()
+                && let Ok(Some(run)) = runner.platform.ledger.run(&run).await
+                && let Some(group) = run.started.and_then(|(_, pid)| Pid::from_raw(pid.cast_signed()))
+            {
+                let _ = kill_process_group(group, Signal::KILL);
+            }
+            drop(work);
+            let code = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or_default();
+            runner.platform.wrappers().insert((uid, attempt), Wrapper::Ended(code));
+            runner.poke(&key);
+        });
+        Ok(())
+    }
+}
+
+impl Wrapper {
+    fn terminate(&self) {
+        if let Self::Running(pid) = self {
+            let _ = kill_process(*pid, Signal::TERM);
+        }
+    }
+}
+
+impl Platform for Host {
+    async fn create(&self, job: NewJob) -> anyhow::Result<()> {
+        self.store.create(job)?.inspect(|job| self.observe(job));
+        Ok(())
+    }
+
+    async fn delete(&self, key: &Key) -> anyhow::Result<()> {
+        self.store.delete(key)?;
+        self.upgrade().inspect(|runner| runner.forget(key));
+        Ok(())
+    }
+
+    async fn signal(&self, key: &Key, value: String) -> anyhow::Result<()> {
+        if let Some(mut job) = self.store.load(key)? {
+            job.annotations_mut().insert(SIGNAL_ANNOTATION.into(), value);
+            self.store.save(&job)?;
+            self.observe(&job);
+        }
+        Ok(())
+    }
+
+    async fn save(&self, job: &Job, status: &ShellJobStatus) -> anyhow::Result<()> {
+        let stored = self.store.load(&job.key)?;
+        stored.map_or(Ok(()), |stored| self.store.save(&ShellJob { status: Some(status.clone()), ..stored }))
+    }
+
+    async fn config(&self, service: &ServiceId) -> Arc<Config> {
+        self.directory.borrow().configs.get(service).cloned().unwrap_or_default()
+    }
+
+    async fn account(&self, user: &Key) -> Option<Account> {
+        self.directory.borrow().users.get(user).cloned().map(|(service, username)| Account { service, username })
+    }
+
+    fn resource_of(&self, service: &ServiceId, username: &str) -> Option<String> {
+        let directory = self.directory.borrow();
+        directory
+            .users
+            .iter()
+            .find(|(_, (of, held))| of == service && **held == *username)
+            .map(|((_, name), _)| name.clone())
+    }
+
+    fn preflight(&self, plan: &Plan, run_as: Option<&RunAs>) -> Result<(), (Rejection, String)> {
+        let command = plan.command_line().0;
+        if !setting::finds(&command, plan.spec.command_path.as_deref()) {
+            return Err((Rejection::CommandNotFound, format!("Command '{command}' not found")));
+        }
+        setting::identity(run_as).map(drop).map_err(|message| (Rejection::Denied, message))
+    }
+
+    async fn launch(&self, launch: Launch<'_>) -> Result<(), LaunchError> {
+        if self.running.is_closed() {
+            return std::future::pending().await;
+        }
+        self.local(launch).map_err(LaunchError::Refused)?;
+        let launched = self.wrappers().contains_key(&(launch.job.uid.clone(), launch.attempt));
+        if launched { Ok(()) } else { self.spawn(launch).map_err(LaunchError::Failed) }
+    }
+
+    fn local(&self, launch: Launch<'_>) -> Result<Option<Local>, Failure> {
+        setting::local(launch, &self.directory.borrow())
+            .map(Some)
+            .map_err(|message| Failure::new("InvalidSpec", message))
+    }
+
+    async fn sight(&self, job: &Job, attempt: u16) -> anyhow::Result<Sighting> {
+        Ok(match self.wrappers().get(&(job.uid.clone(), attempt)) {
+            Some(Wrapper::Running(_)) => Sighting::Running(None),
+            Some(&Wrapper::Ended(code)) => Sighting::Ended(Ending { exit_codes: vec![Some(code)], cause: None }),
+            None => {
+                let cause = Failure::new("Interrupted", "`tallygate run` ended while the job was under way");
+                Sighting::Ended(Ending { exit_codes: Vec::new(), cause: Some(cause) })
+            }
+        })
+    }
+
+    async fn logs(&self, _: &Job, _: u16, _: u64) -> Vec<u8> {
+        Vec::new()
+    }
+
+    async fn remove(&self, job: &Job, attempt: u16, at_once: bool) -> anyhow::Result<()> {
+        let id = (job.uid.clone(), attempt);
+        if at_once {
+            self.wrappers().get(&id).inspect(|wrapper| wrapper.terminate());
+        } else if self.wrappers().contains_key(&id) {
+            tokio::time::sleep(STOP_PATIENCE).await;
+            self.wrappers().retain(|(uid, _), _| *uid != job.uid);
+        }
+        Ok(())
+    }
+}

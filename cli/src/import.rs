@@ -1,0 +1,128 @@
+//! `tallygate import`: prints the resources that equal another tool's configuration.
+
+mod boefje;
+mod oci;
+mod vigrid;
+
+use std::{collections::HashSet, path::Path};
+
+use anyhow::{Context, anyhow};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use tallygate_crds::{API_VERSION, problem::is_dns_name};
+
+use crate::{manifest, print};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(subcommand)]
+    source: Source,
+    /// The name of the AuthService [default: the tool's own for it]
+    #[arg(long, global = true, value_name = "NAME")]
+    service: Option<String>,
+    /// The namespace to put in the resources
+    #[arg(short, long, global = true)]
+    namespace: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+enum Source {
+    /// The configuration file of the Vigrid Shell API
+    Vigrid(vigrid::Options),
+    /// An OpenKAT boefje: its boefje.json or that file's directory, an OCI layout, or an image in a registry
+    Boefje(boefje::Options),
+}
+
+/// The resources so far, and what has no equal in them.
+#[derive(Default)]
+struct Import {
+    resources: Vec<Value>,
+    notes: Vec<String>,
+    names: HashSet<(&'static str, String)>,
+}
+
+pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
+    let (mut import, service) = (Import::default(), options.service.as_deref());
+    match options.source {
+        Source::Vigrid(source) => vigrid::import(&mut import, &source, service.unwrap_or("vigrid"))?,
+        Source::Boefje(source) => boefje::import(&mut import, source).await?,
+    }
+    for resource in &mut import.resources {
+        if let Some(namespace) = &options.namespace {
+            resource["metadata"]["namespace"] = json!(namespace);
+        }
+        let name = format!("{} {}", resource["kind"], resource["metadata"]["name"]).replace('"', "");
+        manifest::validate(resource).with_context(|| format!("the {name} would be invalid"))?;
+    }
+    print::manifests(&import.resources)?;
+    import.notes.iter().for_each(|note| eprintln!("note: {note}"));
+    Ok(())
+}
+
+impl Import {
+    /// Adds a resource under a name as close to `wanted` as is valid and free, and returns that name.
+    /// Fields that are null are left out.
+    fn add(&mut self, kind: &'static str, wanted: &str, mut spec: Value) -> String {
+        let mut name = resource_name(wanted);
+        while !self.names.insert((kind, name.clone())) {
+            name += "-2";
+        }
+        drop_nulls(&mut spec);
+        self.resources.push(match kind {
+            "Secret" => json!({"apiVersion": "v1", "kind": kind, "metadata": {"name": name}, "stringData": spec}),
+            _ => json!({"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec}),
+        });
+        name
+    }
+
+    fn note(&mut self, note: impl Into<String>) {
+        self.notes.push(note.into());
+    }
+
+    /// Notes each field of `object` that is not `known`.
+    fn note_others(&mut self, prefix: &str, object: &Value, known: &[&str]) {
+        let fields = object.as_object().into_iter().flat_map(|object| object.keys());
+        self.notes.extend(
+            fields
+                .filter(|field| !known.contains(&field.as_str()))
+                .map(|field| format!("{prefix}{field} has no equal, and is left out")),
+        );
+    }
+
+    /// The `tls` of a service whose certificate is in these files. They are not copied, to keep the key out of Git.
+    fn tls_from_files(&mut self, service: &str, certificate: &Value, key: &Value) -> Value {
+        let [certificate, key] = [certificate, key].map(|path| path.as_str().unwrap_or("FILE"));
+        self.note(format!("make the certificate's Secret with: kubectl create secret tls {service}-tls --cert {certificate} --key {key} --dry-run=client -o yaml"));
+        json!({"mode": "Secret", "secretName": format!("{service}-tls")})
+    }
+}
+
+/// `text` if it can name a resource, or else something like it that no other text gives.
+pub(crate) fn resource_name(text: &str) -> String {
+    if is_dns_name(text) && text.len() <= 200 {
+        return text.to_owned();
+    }
+    let words: Vec<_> = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let name = format!("{:.50}-{:.8}", words.join("-").to_lowercase(), hex::encode(Sha256::digest(text)));
+    name.trim_start_matches('-').to_owned()
+}
+
+/// The one document of a YAML or JSON file.
+fn read_document(file: &Path) -> anyhow::Result<Value> {
+    let mut documents = manifest::documents(file).map_err(|error| anyhow!("{error}"))?;
+    documents
+        .pop()
+        .filter(|document| document.is_object() && documents.is_empty())
+        .with_context(|| format!("{} must hold one map of settings", file.display()))
+}
+
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}

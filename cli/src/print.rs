@@ -1,0 +1,52 @@
+//! Output that several commands share.
+
+use std::io::{self, IsTerminal, Write};
+
+use comfy_table::{Table, presets::NOTHING};
+use serde::Serialize;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Format {
+    Json,
+    Yaml,
+}
+
+pub(crate) fn value(value: &impl Serialize, format: Format) -> anyhow::Result<()> {
+    let text = match format {
+        Format::Json => serde_json::to_string_pretty(value)? + "\n",
+        Format::Yaml => serde_saphyr::to_string(&serde_json::to_value(value)?)?,
+    };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+/// Resources as one YAML stream.
+pub(crate) fn manifests(resources: &[serde_json::Value]) -> anyhow::Result<()> {
+    resources.iter().try_for_each(|resource| {
+        writeln!(io::stdout(), "---").map_err(Into::into).and_then(|()| value(resource, Format::Yaml))
+    })
+}
+
+/// Columns as kubectl sets them.
+pub(crate) fn columns<const N: usize>(
+    header: [&str; N],
+    rows: impl Iterator<Item = impl IntoIterator<Item = String>>,
+) -> Table {
+    let mut table = Table::new();
+    // A job chooses its files' tags, which must not drive the reader's terminal.
+    let cells =
+        |row: Vec<String>| row.into_iter().map(|cell| cell.replace(char::is_control, "\u{fffd}")).collect::<Vec<_>>();
+    table.load_style(NOTHING).set_header(header).add_rows(rows.map(|row| cells(row.into_iter().collect())));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table
+}
+
+pub(crate) fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", columns(header, rows).trim_fmt())
+}
+
+/// Off a terminal, standard error is the job's alone unless it fails.
+pub(crate) fn shows_progress() -> bool {
+    io::stderr().is_terminal()
+}

@@ -1,0 +1,43 @@
+//! Reads a cluster's ledger, in the two steps that [`tallygate_crds::ledger_query`] describes.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use kube::{Api, Client, api::PostParams};
+use tallygate_crds::ledger_query::{Cursor, GRANT_LIFETIME, LedgerQuery, LedgerQuerySpec, Page, Subject};
+use tokio::time::timeout;
+
+use crate::cluster::explain;
+
+/// Longer than the API server waits for the operator.
+const TIMEOUT: Duration = Duration::from_secs(40);
+
+pub(crate) struct Query {
+    api: Api<LedgerQuery>,
+    subject: Subject,
+    grant: Option<(String, Instant)>,
+}
+
+impl Query {
+    pub(crate) fn new(client: Client, subject: Subject) -> Self {
+        Self { api: Api::all(client), subject, grant: None }
+    }
+
+    pub(crate) async fn page(&mut self, cursor: Option<Cursor>) -> anyhow::Result<Page> {
+        if self.grant.as_ref().is_none_or(|(_, since)| since.elapsed() > GRANT_LIFETIME / 2) {
+            self.grant = self.create(None, None).await?.metadata.name.map(|name| (name, Instant::now()));
+        }
+        let grant = self.grant.as_ref().map(|(name, _)| name.clone());
+        self.create(grant, cursor).await?.spec.page.context("the operator gave no answer")
+    }
+
+    async fn create(&self, grant: Option<String>, cursor: Option<Cursor>) -> anyhow::Result<LedgerQuery> {
+        let params = PostParams { dry_run: grant.is_some(), ..PostParams::default() };
+        let spec = LedgerQuerySpec { subject: self.subject.clone(), grant, cursor, page: None };
+        let query = LedgerQuery::new(&uuid::Uuid::new_v4().to_string(), spec);
+        timeout(TIMEOUT, self.api.create(&params, &query))
+            .await
+            .context("the cluster does not answer")?
+            .map_err(explain)
+    }
+}

@@ -1,0 +1,134 @@
+//! A single machine's ShellJobs, as files in its state directory.
+//!
+//! Only the holder of the state's lock writes them. Other commands leave their requests in an inbox.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use kube::{ResourceExt, api::ObjectMeta};
+use serde::{Deserialize, Serialize};
+use tallygate_crds::{ShellJob, compile, problem::is_dns_name, shell_job::ShellJobStatus};
+use tallygate_runner::{Job, Key, NewJob, OrderFacts};
+
+use crate::state::write_private;
+
+#[derive(Clone)]
+pub(crate) struct Store(PathBuf);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    Create(Box<NewJob>),
+    Signal { key: Key, value: String },
+}
+
+impl Store {
+    pub(crate) fn new(state: &Path) -> Self {
+        Self(state.to_owned())
+    }
+
+    pub(crate) fn load(&self, key: &Key) -> anyhow::Result<Option<ShellJob>> {
+        if !is_dns_name(&key.0) || !is_dns_name(&key.1) {
+            return Ok(None);
+        }
+        let path = self.path(key);
+        match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            bytes => bytes
+                .and_then(|bytes| Ok(serde_json::from_slice(&bytes)?))
+                .with_context(|| format!("cannot read {}", path.display())),
+        }
+    }
+
+    pub(crate) fn keys(&self) -> Vec<Key> {
+        let names = |directory: PathBuf| {
+            entries(&directory).into_iter().filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()))
+        };
+        let of_namespace =
+            |namespace: String| names(self.0.join("jobs").join(&namespace)).map(move |name| (namespace.clone(), name));
+        names(self.0.join("jobs")).flat_map(of_namespace).collect()
+    }
+
+    /// Absent if a job of this name exists.
+    pub(crate) fn create(&self, NewJob { key, spec, annotations }: NewJob) -> anyhow::Result<Option<ShellJob>> {
+        if self.path(&key).exists() {
+            return Ok(None);
+        }
+        let now = Timestamp::now();
+        let metadata = ObjectMeta {
+            namespace: Some(key.0),
+            name: Some(key.1),
+            uid: Some(uuid::Uuid::new_v4().to_string()),
+            generation: Some(1),
+            creation_timestamp: Some(Time(Timestamp::from_second(now.as_second())?)),
+            annotations: Some(annotations).filter(|annotations| !annotations.is_empty()),
+            ..ObjectMeta::default()
+        };
+        let status = ShellJobStatus {
+            observed_generation: -1,
+            sequence: Some(now.as_microsecond()),
+            ..ShellJobStatus::default()
+        };
+        let job = ShellJob { metadata, spec, status: Some(status) };
+        self.save(&job)?;
+        Ok(Some(job))
+    }
+
+    pub(crate) fn save(&self, job: &ShellJob) -> anyhow::Result<()> {
+        let path = self.path(&key(job));
+        write_private(&path, &serde_json::to_string(job)?).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub(crate) fn delete(&self, key: &Key) -> io::Result<()> {
+        fs::remove_file(self.path(key))
+    }
+
+    pub(crate) fn post(&self, request: &Request) -> anyhow::Result<()> {
+        let name = format!("{}-{}", Timestamp::now().as_nanosecond(), std::process::id());
+        write_private(&self.0.join("inbox").join(name), &serde_json::to_string(request)?)
+            .context("cannot write in the state directory")
+    }
+
+    /// The requests that wait, oldest first, each with the file to delete once it is carried out.
+    pub(crate) fn inbox(&self) -> impl Iterator<Item = (PathBuf, anyhow::Result<Request>)> {
+        let read = |path: &Path| Ok(serde_json::from_slice(&fs::read(path)?)?);
+        entries(&self.0.join("inbox")).into_iter().map(move |path| (path.clone(), read(&path)))
+    }
+
+    /// With no extension, since the longest name is as long as a file's may be.
+    fn path(&self, (namespace, name): &Key) -> PathBuf {
+        self.0.join("jobs").join(namespace).join(name)
+    }
+}
+
+pub(crate) fn key(job: &ShellJob) -> Key {
+    (job.namespace().unwrap_or_default(), job.name_any())
+}
+
+/// A stored job, as the runner takes it.
+pub(crate) fn for_runner(job: &ShellJob) -> Job {
+    let sequence = job.status.as_ref().and_then(|status| status.sequence).unwrap_or_default();
+    Job {
+        key: key(job),
+        uid: job.uid().unwrap_or_default(),
+        generation: 1,
+        place: (job.creation_timestamp().map(|time| time.0).unwrap_or_default(), sequence),
+        plan: compile::plan(job.spec.clone()),
+        order: OrderFacts::from_annotations(job.annotations()),
+    }
+}
+
+/// In order, and without drafts.
+fn entries(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let mut paths: Vec<_> = entries
+        .filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."))
+        .map(|entry| entry.path())
+        .collect();
+    paths.sort();
+    paths
+}

@@ -1,0 +1,326 @@
+//! ShellJobs as pods.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use tallygate_e2e::{
+    eventually, found,
+    manifests::{merged, resource},
+    process::{self, Output, Signal, sh},
+    vigrid::{ADMIN, Api, CONFIGURATION},
+};
+
+use crate::harness::{Space, items, kubectl, operator, pod, program, signal_container, text};
+
+const BUSYBOX: &str = "test.invalid/busybox:1";
+
+fn job(name: &str, spec: Value) -> Value {
+    resource("ShellJob", name, merged(json!({"image": BUSYBOX}), spec))
+}
+
+/// Says that it runs, and then waits for a signal.
+fn sleeper(name: &str) -> Value {
+    job(name, json!({"script": "trap 'echo got TERM; exit 143' TERM; echo running; sleep 600 & wait"}))
+}
+
+impl Space {
+    fn job_status(&self, name: &str) -> Value {
+        self.get(&format!("shelljob/{name}"))["status"].clone()
+    }
+
+    /// Waits for the end, and returns such as `Failed NonZeroExit 3`.
+    fn ending(&self, name: &str) -> String {
+        let status = found(|| Some(self.job_status(name)).filter(|status| status["finishedAt"].is_string()));
+        format!("{} {} {}", status["phase"], status["reason"], status["exitCode"]).replace('"', "")
+    }
+
+    fn job(&self, arguments: &str) -> Output {
+        process::run(program("tallygate").args(["job", "-n", &self.name]).args(arguments.split(' ')), "")
+    }
+
+    fn selector(&self, name: &str) -> String {
+        format!("-l tallygate.dev/shell-job={}", text(&self.get(&format!("shelljob/{name}"))["metadata"]["uid"]))
+    }
+
+    /// Waits until the job has printed `running`, and returns its pod.
+    fn await_sleeper(&self, name: &str) -> Value {
+        eventually(true, || self.job(&format!("logs {name}")).stdout.starts_with("running\n"));
+        items(&self.get(&format!("pods {}", self.selector(name)))["items"]).remove(0)
+    }
+
+    /// How many pods the Job controller has ever made here.
+    fn pods_made(&self) -> usize {
+        items(&self.get("events --field-selector reason=SuccessfulCreate,involvedObject.kind=Job")["items"]).len()
+    }
+}
+
+#[test]
+fn each_way_to_end_has_its_phase_and_reason_and_leaves_no_pod() {
+    let space = Space::new();
+    let hog = json!({"command": "tail", "arguments": ["/dev/zero"], "resources": {"limits": {"memory": "64Mi"}}});
+    let jobs = [
+        job("success", json!({"command": "echo", "arguments": ["$(HOME)", "$$"]})),
+        job("three", json!({"script": "echo oops >&2; exit 3"})),
+        job("timeout", json!({"script": "sleep 600 & sleep 600", "timeout": "1s"})),
+        job("memory", hog),
+        job("no-shell", json!({"image": "test.invalid/upstream:1", "command": "echo-upstream", "timeout": "1s"})),
+        job("no-image", json!({"image": "test.invalid/absent:1", "command": "true", "startTimeout": "40s"})),
+        job("root", json!({"command": "id", "runAs": "0", "startTimeout": "10s"})),
+        job("typo", json!({"command": "true", "volumes": [{"name": "v", "mountPath": "/v", "emptydir": {}}]})),
+    ];
+    space.apply(&jobs);
+    space.apply(&["kill", "evicted", "deleted", "wrapper", "cancelled"].map(sleeper));
+    eventually(true, || text(&space.job_status("no-image")["reason"]).contains("Image"));
+
+    space.await_sleeper("kill");
+    space.job("kill kill").ok();
+    let name = text(&space.await_sleeper("evicted")["metadata"]["name"]);
+    let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}}).to_string();
+    kubectl(&format!("create --raw /api/v1/namespaces/{}/pods/{name}/eviction -f -", space.name), &eviction).ok();
+    space.await_sleeper("deleted");
+    space.kubectl(&format!("delete jobs {}", space.selector("deleted"))).ok();
+    signal_container(&space.await_sleeper("wrapper"), "job", Signal::KILL);
+    space.await_sleeper("cancelled");
+    space.kubectl("delete shelljob cancelled").ok();
+
+    for (name, expected) in [
+        ("success", "Succeeded Completed 0"),
+        ("three", "Failed NonZeroExit 3"),
+        ("timeout", "Failed TimedOut 137"),
+        ("memory", "Failed OOMKilled 137"),
+        ("no-shell", "Failed TimedOut 137"),
+        ("no-image", "Failed ImagePullFailed null"),
+        ("root", "Failed StartTimeout null"),
+        ("typo", "Failed InvalidSpec null"),
+        ("kill", "Failed Killed 143"),
+        ("evicted", "Failed Evicted 143"),
+        ("deleted", "Failed JobDeleted 143"),
+        ("wrapper", "Failed ResultLost 137"),
+    ] {
+        assert_eq!(space.ending(name), expected, "{name}");
+    }
+    assert_eq!(
+        [&space.job_status("success")["stdout"], &space.job_status("three")["stderr"]],
+        ["$(HOME) $$\n", "oops\n"]
+    );
+    assert_eq!(space.job_status("deleted")["stdout"], "running\ngot TERM\n");
+    assert!(space.job_status("root").to_string().contains("violates PodSecurity"));
+    space.kubectl("wait --for=condition=Failed shelljob/three").ok();
+    space.kubectl("wait --for=condition=Ready shelljob/success --timeout=0s").ok();
+    assert_eq!(space.kubectl("wait --for=condition=Ready shelljob/three --timeout=0s").code, Some(1));
+
+    // After the clean-up, the record stays and applying it again runs nothing.
+    let record = space.job_status("success");
+    eventually(0, || items(&space.get("jobs,pods")["items"]).len());
+    space.apply(&jobs);
+    space.try_apply(&[job("success", json!({"command": "false"}))]).fails_with("is immutable; to run the job again");
+    space
+        .kubectl(r#"patch shelljob memory --type=merge -p {"spec":{"resources":{"limits":{"memory":"1Gi"}}}}"#)
+        .fails_with("is immutable");
+    assert_eq!((space.job_status("success"), space.pods_made()), (record, 11));
+    assert_eq!(space.job("logs success").ok(), "$(HOME) $$\n");
+}
+
+#[test]
+fn output_comes_back_byte_for_byte_and_is_cut_at_the_limit() {
+    let space = Space::new();
+    let large = "head -c 50000000 /dev/urandom | tee /tmp/all; cd $TALLYGATE_OUTPUT; cp /bin/busybox .; sha256sum </tmp/all >&2";
+    space.apply(&[
+        job("large", json!({"script": large})),
+        job("endless", json!({"script": "head -c 70000000 /dev/zero; exit 5"})),
+    ]);
+    assert_eq!([space.ending("large"), space.ending("endless")], ["Succeeded Completed 0", "Failed NonZeroExit 5"]);
+    space.kubectl("delete jobs --all").ok();
+
+    let command = format!("{} job -n {}", program("tallygate").get_program().display(), space.name);
+    assert_eq!(
+        sh(&format!("{command} logs large 2>/dev/null | sha256sum")) + "\n",
+        space.job_status("large")["stderr"]
+    );
+    sh(&format!("{command} files large busybox | cmp - /bin/busybox"));
+    let cut = space.job_status("endless");
+    assert!(
+        cut["cut"] == true && cut["truncated"] == true && text(&cut["stdout"]).ends_with("cut here, at the limit]\n")
+    );
+    assert_eq!(cut["stdoutBytes"].as_u64().unwrap() >> 20, 64);
+    space.job("logs large --as stranger").fails_with("forbidden");
+}
+
+#[test]
+fn a_job_has_no_api_token_and_gets_what_its_spec_names() {
+    let space = Space::new();
+    space.kubectl("create configmap settings --from-literal=COLOUR=blue").ok();
+    let script = "id -u; ls /var/run/secrets 2>/dev/null; echo $COLOUR $NAME $(cat /settings/COLOUR $TALLYGATE_INPUT)";
+    let full = json!({
+        "script": script,
+        "input": [1],
+        "runAs": "1000920000",
+        "serviceAccountName": "default",
+        "env": [{"name": "NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.labels['team']"}}}],
+        "envFrom": [{"configMapRef": {"name": "settings"}}],
+        "volumes": [{"name": "settings", "mountPath": "/settings", "configMap": {"name": "settings"}}],
+        "placement": {"nodeSelector": {"kubernetes.io/os": "linux"}, "tolerations": [{"operator": "Exists"}]},
+        "labels": {"team": "red"},
+    });
+    space.apply(&[job("full", full), job("twice", json!({"command": "false", "retries": 1}))]);
+    let bare = process::run(
+        program("tallygate").args([
+            "job",
+            "run",
+            "-n",
+            &space.name,
+            "--image",
+            BUSYBOX,
+            "--",
+            "sh",
+            "-c",
+            &format!("{script}; exit 4"),
+        ]),
+        "",
+    );
+    assert_eq!((bare.code, &*bare.stdout), (Some(4), "65534\nnull\n"));
+    assert_eq!(space.job("logs -f full").ok(), "1000920000\nkubernetes.io\nblue red blue[1]\n");
+    assert_eq!(
+        (&*space.ending("twice"), &space.job_status("twice")["attempt"], space.pods_made()),
+        ("Failed NonZeroExit 1", &json!(2), 4)
+    );
+}
+
+#[test]
+fn only_one_pod_claims_a_run() {
+    let space = Space::new();
+    space.apply(&[sleeper("once")]);
+    let first = space.await_sleeper("once");
+    // The Job controller would take a pod with its own labels for one too many.
+    let mut copy = pod(
+        "copy",
+        json!({"tallygate.dev/shell-job": first["metadata"]["labels"]["tallygate.dev/shell-job"]}),
+        first["spec"].clone(),
+    );
+    copy["metadata"]["annotations"] = first["metadata"]["annotations"].clone();
+    let mut forged = copy.clone();
+    forged["metadata"]["name"] = json!("forged");
+    forged["metadata"]["ownerReferences"] =
+        json!([merged(first["metadata"]["ownerReferences"][0].clone(), json!({"controller": false}))]);
+    space.apply(&[copy, forged]);
+    for (name, words) in [("copy", "is not a ShellJob's"), ("forged", "another process has it")] {
+        eventually(true, || space.kubectl(&format!("logs {name} -c job")).stdout.contains(words));
+    }
+    assert_eq!((&space.job_status("once")["phase"], &*space.job("logs once").ok()), (&json!("Running"), "running\n"));
+}
+
+#[test]
+fn an_image_that_appears_late_still_runs() {
+    let (space, image) = (Space::new(), format!("test.invalid/late:{}", std::process::id()));
+    space.apply(&[job("late", json!({"image": image, "command": "true"}))]);
+    eventually(true, || text(&space.job_status("late")["reason"]).contains("Image"));
+    sh(&format!("ctr -n k8s.io images tag {BUSYBOX} {image}"));
+    assert_eq!(space.ending("late"), "Succeeded Completed 0");
+}
+
+#[test]
+fn a_boefje_image_runs_by_its_own_entrypoint() {
+    let space = Space::new();
+    let boefje = |name: &str, spec: Value| {
+        let base = json!({"image": "test.invalid/boefje:1", "boefje": {"id": "test", "environment": {"PORTS": "5"}}});
+        job(name, merged(base, spec))
+    };
+    let cases = [
+        ("completes", "Succeeded Completed 0"),
+        ("fails", "Failed BoefjeFailed 0"),
+        ("twice", "Succeeded Completed 0"),
+        ("crashes-after", "Succeeded Completed 1"),
+        ("silent", "Failed NoResult 0"),
+    ];
+    space.apply(&cases.map(|(name, _)| boefje(name, json!({"input": {"name": name}}))));
+    let schema = json!({"properties": {"PORTS": {"type": "integer", "maximum": 3}}});
+    space.apply(&[
+        boefje("batch", json!({"inputs": [{"name": "fails"}, {"name": "completes"}]})),
+        boefje("hangs", json!({"input": {"name": "hangs"}, "timeout": "1s"})),
+        boefje("settings", json!({"boefje": {"id": "test", "environment": {"PORTS": "5"}, "settingsSchema": schema}})),
+    ]);
+    let more = [
+        ("batch", "Failed BoefjeFailed 0"),
+        ("hangs", "Failed TimedOut 137"),
+        ("settings", "Failed InvalidSettings null"),
+    ];
+    for (name, expected) in cases.into_iter().chain(more) {
+        assert_eq!(space.ending(name), expected, "{name}");
+    }
+    assert_eq!(
+        space.job_status("completes")["files"],
+        json!([{"name": "0", "size": 13, "tags": ["boefje/test", "text/plain"]}])
+    );
+    assert_eq!(space.job("files batch 1/0").ok(), r#"{"PORTS":"5"}"#);
+    assert_eq!((&space.job_status("batch")["results"], space.pods_made()), (&json!(["Failed", "Succeeded"]), 7));
+    let log = space.job("logs twice").ok();
+    assert!(["working on twice", "posted: 200 {}", "posted: 403"].iter().all(|line| log.contains(line)), "{log}");
+}
+
+#[test]
+fn helm_sees_a_failed_job_as_failed() {
+    let (space, chart) = (Space::new(), tempfile::tempdir().unwrap());
+    fs::create_dir(chart.path().join("templates")).unwrap();
+    fs::write(chart.path().join("Chart.yaml"), "{apiVersion: v2, name: job, version: 1.0.0}").unwrap();
+    let template = job("{{ .Release.Name }}", json!({"script": "sleep 2; {{ .Release.Name }}"}));
+    fs::write(chart.path().join("templates/job.yaml"), template.to_string()).unwrap();
+    let install = |name| {
+        let mut helm = std::process::Command::new("helm");
+        process::run(helm.args(["install", name, "-n", &space.name, "--wait", "--timeout=110s"]).arg(chart.path()), "")
+    };
+    install("false").fails_with("status: Failed");
+    install("true").ok();
+    assert_eq!(space.job_status("true")["phase"], "Succeeded");
+}
+
+fn vigrid(space: &Space) -> Api {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, CONFIGURATION.replace("RUNNER", "nobody")).unwrap();
+    let import = process::run(
+        program("tallygate").args(["import", "vigrid", "--service=shop", "--image", BUSYBOX]).arg(file.path()),
+        "",
+    );
+    kubectl(&format!("-n {} apply -f -", space.name), &import.ok()).ok();
+    space.await_gates(1);
+    space.await_ready("serviceusers --all");
+    Api(space.address())
+}
+
+#[test]
+fn vigrids_calls_work_on_a_cluster_and_a_denied_command_starts_no_pod() {
+    let space = Space::new();
+    let api = vigrid(&space);
+    assert_eq!(api.execute(ADMIN, json!({"command": "/bin/false"})).verdict(), "403 CommandDenied");
+    // The operator applies the rules too, to what has not passed a gate.
+    space.apply(&[job("denied", json!({"command": "lsblk", "user": "monitor"}))]);
+    assert_eq!((&*space.ending("denied"), items(&space.get("jobs")["items"]).len()), ("Failed CommandDenied null", 0));
+
+    api.try_the_documents_examples();
+    assert_eq!(api.execute(ADMIN, json!({"command": "absent", "synchronous": true})).verdict(), "404 CommandNotFound");
+    space.apply(&[job("direct", json!({"command": "ls", "user": "monitor"}))]);
+    assert_eq!(space.ending("direct"), "Succeeded Completed 0");
+    let line = |line: &Value| format!("{} {} {}", text(&line["user"]), text(&line["endpoint"]), line["requests"]);
+    let expected = ["admin /api/v1 ls 1", "admin /api/v1 ps 1", "admin /api/v1 sleep 2", "monitor /api/v1 ls 1"];
+    eventually(expected, || items(&space.bill()["lines"]).iter().map(line).collect::<Vec<_>>());
+}
+
+#[test]
+fn jobs_and_queues_outlast_the_operator() {
+    let space = Space::alone();
+    let api = vigrid(&space);
+    let counting = job("counting", json!({"script": "echo running; for n in $(seq 20); do echo $n; sleep 0.5; done"}));
+    space.apply(&[counting]);
+    space.await_sleeper("counting");
+    api.try_twenty_orders(|| {
+        signal_container(&operator::leader(), "operator", Signal::KILL);
+        // These arrive within a second or two, against the order of their names, while no operator is there.
+        operator::install(&["operator.replicas=0"]);
+        space.apply(&["e", "d", "c", "b", "a"].map(|name| job(name, json!({"command": "true", "queue": "q"}))));
+        operator::install(&[]);
+    });
+    assert_eq!(space.ending("counting"), "Succeeded Completed 0");
+    assert_eq!(space.job("logs counting").ok(), format!("running\n{}\n", sh("seq 20")));
+    space.ending("a");
+    assert!(["e", "d", "c", "b", "a"].map(|name| text(&space.job_status(name)["startedAt"])).is_sorted());
+    eventually((26, 20), || (space.pods_made(), space.billed()));
+}

@@ -1,0 +1,152 @@
+//! Which commands a user may run, and as whom.
+
+use std::{fmt, str::FromStr};
+
+use regex_lite::{Regex, RegexBuilder};
+use serde::{Deserialize, Serialize};
+
+/// Deny, then allow, else refuse. The default refuses everything.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rules {
+    pub deny: Vec<Pattern>,
+    pub allow: Vec<Pattern>,
+    pub run_as: Option<RunAs>,
+    /// May see and signal others' orders, and reload pinned files.
+    pub admin: bool,
+}
+
+/// A regular expression, searched for anywhere in `command argument...`. Matching takes linear time.
+#[derive(Clone, Debug)]
+pub struct Pattern(Regex);
+
+/// `user` or `user:group`, each a name or a number.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RunAs {
+    pub user: String,
+    pub group: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("Command not authorized: Command matches deny pattern: {0}")]
+    Denied(String),
+    #[error("Command not authorized: Command does not match any allow pattern")]
+    NotAllowed,
+    #[error("Command not authorized: Command must be a name or an absolute path, with no spaces, '.' or '..' in it")]
+    Disguised,
+}
+
+impl Rules {
+    /// A deny pattern also sees the command without its directory, so `^rm` stops `/bin/rm`.
+    /// An allow pattern does not, so `^ls` admits no `/tmp/ls`.
+    pub fn check(&self, command: &str, arguments: &[String]) -> Result<(), Denial> {
+        let plain = |path: &str| path.split('/').all(|part| !matches!(part, "" | "." | ".."));
+        if command.contains(char::is_whitespace) || !command.strip_prefix('/').map_or(!command.contains('/'), plain) {
+            return Err(Denial::Disguised);
+        }
+        let line = |command: &str| arguments.iter().fold(command.to_owned(), |line, argument| line + " " + argument);
+        let (as_sent, by_name) = (line(command), line(name(command)));
+        if let Some(pattern) =
+            self.deny.iter().find(|pattern| pattern.0.is_match(&as_sent) || pattern.0.is_match(&by_name))
+        {
+            return Err(Denial::Denied(pattern.to_string()));
+        }
+        if self.allow.iter().any(|pattern| pattern.0.is_match(&as_sent)) { Ok(()) } else { Err(Denial::NotAllowed) }
+    }
+}
+
+/// A command without its directory.
+pub fn name(command: &str) -> &str {
+    command.rsplit('/').next().unwrap_or(command)
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // Were `.` to stop at a line break, one in an argument would hide the rest from a deny pattern.
+        let regex = RegexBuilder::new(text).dot_matches_new_line(true).size_limit(256 * 1024).build();
+        regex
+            .map(Self)
+            .map_err(|error| format!("must be a regular expression with no look-around or back-references: {error}"))
+    }
+}
+
+impl FromStr for RunAs {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (user, group) = text.split_once(':').map_or((text, None), |(user, group)| (user, Some(group)));
+        let is_name = |name: &str| {
+            (1..=32).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte))
+        };
+        if is_name(user) && group.is_none_or(is_name) {
+            Ok(Self { user: user.into(), group: group.map(Into::into) })
+        } else {
+            Err("must be a user or user:group, such as \"65534\" or \"1000:1000\"")
+        }
+    }
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+impl Eq for Pattern {}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.as_str())
+    }
+}
+
+impl fmt::Display for RunAs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.user)?;
+        self.group.iter().try_for_each(|group| write!(f, ":{group}"))
+    }
+}
+
+crate::serde_as_text!(Pattern);
+crate::serde_as_text!(RunAs);
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn rules(deny: &[&str], allow: &[&str]) -> Rules {
+        let patterns = |texts: &[&str]| texts.iter().map(|text| text.parse().unwrap()).collect();
+        Rules { deny: patterns(deny), allow: patterns(allow), ..Rules::default() }
+    }
+
+    #[test]
+    fn denies_then_allows_else_refuses() {
+        let rules = rules(&["^ls .*-R"], &["^ls( |$)", "^/opt/tool$"]);
+        for (command, arguments, expected) in [
+            ("ls", &["-la"][..], Ok(())),
+            ("/opt/tool", &[], Ok(())),
+            ("ls", &["a\nb", "-R"], Err(Denial::Denied("^ls .*-R".into()))),
+            ("lsblk", &[], Err(Denial::NotAllowed)),
+            ("/tmp/ls", &[], Err(Denial::NotAllowed)),
+            ("ls x", &[], Err(Denial::Disguised)),
+        ] {
+            let arguments: Vec<_> = arguments.iter().map(|&argument| argument.to_owned()).collect();
+            assert_eq!(rules.check(command, &arguments), expected, "{command} {arguments:?}");
+        }
+        assert_eq!(Rules::default().check("ls", &[]), Err(Denial::NotAllowed));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_path_gets_a_denied_command_through(command in r"(/|\.|\.\.|bin| ){0,6}/false|false") {
+            prop_assert!(rules(&["^false"], &[".*"]).check(&command, &[]).is_err());
+        }
+    }
+}

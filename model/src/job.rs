@@ -1,0 +1,212 @@
+//! The messages between a job's wrapper and whoever runs the job.
+//!
+//! The wrapper sends one [`Up`] at a time and waits for [`Down::Stored`]. Any of them can be repeated, so after a
+//! broken connection it just sends the last one again.
+
+use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{credential::Hidden, json::Binary};
+
+pub const CHUNK_BYTES: usize = 512 * 1024;
+/// Holds a chunk, or a task of the largest ShellJob.
+pub const MAX_MESSAGE_BYTES: u32 = 16 << 20;
+pub const MAX_FILES: usize = 256;
+/// Ends a stream that reached the job's limit.
+pub const CUT_MARK: &str = "\n[tallygate: the output is cut here, at the limit]\n";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Up {
+    Started { pid: u32, at: Timestamp },
+    Chunk { blob: Blob, position: u64, data: Binary },
+    Finished(Outcome),
+    Heartbeat,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Down {
+    /// Not now: try again.
+    Refused(String),
+    /// Not ever: the run is another's, or over.
+    Dismissed(String),
+    /// The first message of an accepted connection. The run is now this wrapper's alone.
+    Task(Box<Task>),
+    Stored,
+    Heartbeat,
+    /// Repeated on each connection, and delivered once for each `id`.
+    Signal {
+        id: String,
+        signal: Signal,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Task {
+    /// Absent if the program runs in other containers of the pod.
+    pub program: Option<Program>,
+    pub protocol: Protocol,
+    /// The program runs once for each.
+    pub inputs: Hidden<Vec<Value>>,
+    pub timeout: Duration,
+    pub output_limit: u64,
+    /// Where to look for the command, in place of the environment's `PATH`.
+    pub path: Option<String>,
+    /// On a single machine, which has no pod to set these.
+    pub local: Option<Local>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Program {
+    Command { command: String, arguments: Vec<String> },
+    Script { text: String, arguments: Vec<String> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Protocol {
+    /// The input is a file, and the output a directory.
+    Files,
+    /// The program fetches its input and posts its output.
+    Boefje,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Local {
+    pub environment: Hidden<BTreeMap<String, String>>,
+    /// The user's and the group's id.
+    pub identity: Option<(u32, u32)>,
+}
+
+/// One stream or file of a run's output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Blob {
+    Stdout,
+    Stderr,
+    /// Its position in [`Outcome::files`].
+    File(u16),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub finished: Timestamp,
+    /// Why the wrapper ended the program, if it did.
+    pub stopped: Option<Stop>,
+    /// One for each input that had its turn.
+    pub items: Vec<Item>,
+    pub files: Vec<File>,
+    /// Whether some output was over the limit.
+    pub cut: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stop {
+    TimedOut,
+    Signalled,
+    /// The wrapper itself was told to end.
+    Terminated,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Item {
+    /// Absent if the program ran in another container.
+    pub exit: Option<Exit>,
+    /// Whether a boefje posted `COMPLETED` or `FAILED`. Absent if it posted nothing.
+    pub completed: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Exit {
+    Code(i32),
+    Signal(i32),
+    NotFound,
+    CannotStart(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct File {
+    pub name: String,
+    pub size: u64,
+    pub tags: Vec<String>,
+}
+
+/// The signals that a job can be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Hup,
+    Int,
+    Kill,
+    Term,
+    Usr1,
+    Usr2,
+}
+
+impl Exit {
+    /// As a shell reports it.
+    pub fn code(&self) -> i32 {
+        match self {
+            Self::Code(code) => *code,
+            Self::Signal(signal) => signal.saturating_add(128),
+            Self::NotFound => 127,
+            Self::CannotStart(_) => 126,
+        }
+    }
+}
+
+impl Item {
+    /// What a boefje posts stands, whatever its exit code.
+    pub fn succeeded(&self, protocol: Protocol) -> bool {
+        match protocol {
+            Protocol::Files => self.exit == Some(Exit::Code(0)),
+            Protocol::Boefje => self.completed == Some(true),
+        }
+    }
+}
+
+impl Outcome {
+    /// Whether a wrapper could have written this. A job's own program can send one too.
+    pub fn is_well_formed(&self) -> bool {
+        let is_short = |item: &Item| !matches!(&item.exit, Some(Exit::CannotStart(why)) if why.len() > 1024);
+        self.files.len() <= MAX_FILES
+            && self.files.iter().all(File::is_well_formed)
+            && self.items.len() <= 1024
+            && self.items.iter().all(is_short)
+    }
+}
+
+impl File {
+    /// Whether the name is safe to save under, and all of it fits a status.
+    pub fn is_well_formed(&self) -> bool {
+        self.name.len() <= 255
+            && !self.name.contains(|c: char| c.is_control() || c == '\\')
+            && self.name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+            && self.tags.iter().map(|tag| tag.len() + 1).sum::<usize>() <= 1024
+    }
+}
+
+impl Signal {
+    const ALL: [Self; 6] = [Self::Hup, Self::Int, Self::Kill, Self::Term, Self::Usr1, Self::Usr2];
+}
+
+impl fmt::Display for Signal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SIG{}", format!("{self:?}").to_uppercase())
+    }
+}
+
+impl FromStr for Signal {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = text.to_uppercase();
+        Self::ALL.into_iter().find(|signal| signal.to_string() == name).ok_or_else(|| {
+            format!("Unsupported signal: {name}. Supported: {}", Self::ALL.map(|signal| signal.to_string()).join(", "))
+        })
+    }
+}
+
+crate::serde_as_text!(Signal);
+
+/// Where a boefje in another container of the pod finds its input: this port on loopback, and the input's position.
+pub const CONTRACT_PORT: u16 = 9481;

@@ -1,0 +1,119 @@
+//! What a gate's `exec` backend asks of whoever runs the jobs.
+
+use std::{net::IpAddr, time::Duration};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{
+    job::{Blob, Signal},
+    json::Binary,
+};
+
+/// An `exec` route's settings.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Exec {
+    pub image: Option<String>,
+    pub command_path: Option<String>,
+    pub forbidden_chars: String,
+    pub dry_run: bool,
+    pub concurrency: usize,
+    pub max_waiting: usize,
+}
+
+/// A call on behalf of a user whom the gate has logged in. Any but `Kill` can be repeated.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Call {
+    pub user: String,
+    /// The route's `from`.
+    pub route: String,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Submit(Submission),
+    /// The orders that have not finished.
+    List,
+    /// With `wait`, the reply comes once the order has finished, or after some seconds.
+    Get {
+        id: Uuid,
+        wait: bool,
+    },
+    Read {
+        id: Uuid,
+        blob: Blob,
+        position: u64,
+    },
+    /// Without `id`, the caller's oldest order that has left the queue.
+    Kill {
+        id: Option<Uuid>,
+        signal: Signal,
+    },
+    Reload,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Submission {
+    pub id: Uuid,
+    pub command: String,
+    pub arguments: Vec<String>,
+    pub timeout: Option<Duration>,
+    pub synchronous: bool,
+    pub client: IpAddr,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Orders(Vec<Order>),
+    Order(Box<Order>),
+    /// Empty at the end.
+    Data(Binary),
+    Signalled {
+        id: Uuid,
+        pid: Option<u32>,
+    },
+    Rejected(Rejection, String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rejection {
+    Denied,
+    CommandNotFound,
+    OrderNotFound,
+    QueueFull,
+    ReloadFailed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Order {
+    pub id: Uuid,
+    pub user: String,
+    pub client: IpAddr,
+    pub synchronous: bool,
+    pub command: String,
+    pub arguments: Vec<String>,
+    pub queued: Timestamp,
+    pub started: Option<Timestamp>,
+    pub ending: Option<Ending>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    /// The exit code, or minus the signal's number.
+    Exited(i32),
+    TimedOut,
+    DryRun,
+    NotFound,
+    /// It did not run, or not to its end, for this reason.
+    Broken(String),
+}
+
+impl Exec {
+    /// The first forbidden character in `arguments`. NUL always is, as no program can be given it.
+    pub fn forbidden_in(&self, arguments: &[String]) -> Option<char> {
+        arguments.iter().flat_map(|argument| argument.chars()).find(|&c| c == '\0' || self.forbidden_chars.contains(c))
+    }
+}

@@ -1,0 +1,97 @@
+//! Lets the command line read the ledger, in the two steps that [`tallygate_crds::ledger_query`] describes.
+
+use anyhow::{Context, bail, ensure};
+use jiff::Timestamp;
+use k8s_openapi::api::{authentication::v1::UserInfo, authorization::v1::SubjectAccessReview};
+use kube::{
+    Api, ResourceExt,
+    api::{DeleteParams, ListParams, PartialObjectMeta, PostParams},
+};
+use serde_json::json;
+use tallygate_crds::{
+    GROUP, ShellJob,
+    ledger_query::{Cursor, GRANT_LIFETIME, LedgerQuery, LedgerQuerySpec, PAGE_LINES, Page, Subject},
+    problem::{decode, is_dns_name},
+};
+use tallygate_ledger::Attempt;
+use tallygate_model::{job::CHUNK_BYTES, json::Binary};
+use uuid::Uuid;
+
+use super::{Admission, Request};
+use crate::{Operator, api::call};
+
+pub(super) async fn admit(operator: &Operator, request: Request) -> anyhow::Result<Admission> {
+    let query = request.object.context("the review holds no object")?;
+    let LedgerQuerySpec { subject, grant, cursor, .. } = decode("spec", &query.data["spec"])?;
+    let name = grant.clone().unwrap_or_else(|| query.name_any());
+    ensure!(
+        Uuid::try_parse(&name).is_ok_and(|name| name.get_version_num() == 4),
+        "a query's name must be a random UUID"
+    );
+    if grant.is_none() {
+        return authorise(operator, request.user_info, &subject).await.map(|()| Admission::default());
+    }
+    ensure!(request.dry_run, "a query with a grant must be a dry run, so that the answer is not stored");
+    let stored = call(Api::<LedgerQuery>::all(operator.client.clone()).get_opt(&name)).await?;
+    let valid = stored.is_some_and(|stored| stored.spec.subject == subject && !is_expired(&stored));
+    ensure!(valid, "the grant is unknown, expired or for another subject");
+    authorise(operator, request.user_info, &subject).await?;
+    let page = read(operator, subject, cursor).await?;
+    Ok(Admission {
+        patch: serde_json::from_value(json!([{"op": "add", "path": "/spec/page", "value": page}]))?,
+        warnings: Vec::new(),
+    })
+}
+
+async fn read(operator: &Operator, subject: Subject, cursor: Option<Cursor>) -> anyhow::Result<Page> {
+    let bill = async |selection, after| {
+        Ok(Page::Bill(operator.ledger.page(&selection, Timestamp::now(), after, PAGE_LINES).await?))
+    };
+    match (subject, &cursor) {
+        (Subject::Bill(selection), None) => bill(selection, None).await,
+        (Subject::Bill(selection), Some(Cursor::After(line))) => bill(selection, Some(line)).await,
+        (Subject::Output { namespace, job }, &Some(Cursor::At { attempt, blob, position })) => {
+            ensure!(is_dns_name(&namespace) && is_dns_name(&job), "there is no such ShellJob");
+            let job = call(Api::<ShellJob>::namespaced(operator.client.clone(), &namespace).get_metadata(&job)).await?;
+            let attempt = Attempt { job: job.uid().unwrap_or_default(), number: attempt };
+            Ok(Page::Data(Binary(operator.ledger.output(&attempt, blob, position, CHUNK_BYTES as u64 + 1).await?)))
+        }
+        _ => bail!("the cursor does not fit the subject"),
+    }
+}
+
+async fn authorise(operator: &Operator, caller: UserInfo, subject: &Subject) -> anyhow::Result<()> {
+    let (verb, resource, namespace, name) = match subject {
+        Subject::Bill(selection) => ("list", "serviceusers", selection.namespace.as_ref(), None),
+        Subject::Output { namespace, job } => ("get", "shelljobs", Some(namespace), Some(job)),
+    };
+    let question = serde_json::from_value(json!({"metadata": {}, "spec": {
+        "user": caller.username,
+        "uid": caller.uid,
+        "groups": caller.groups,
+        "extra": caller.extra,
+        "resourceAttributes": {"group": GROUP, "resource": resource, "verb": verb, "namespace": namespace, "name": name},
+    }}))?;
+    let answer =
+        call(Api::<SubjectAccessReview>::all(operator.client.clone()).create(&PostParams::default(), &question))
+            .await?;
+    ensure!(
+        answer.status.is_some_and(|status| status.allowed),
+        "forbidden: to read this, {} needs the right to {verb} {resource}.{GROUP} in {}",
+        caller.username.unwrap_or_default(),
+        namespace.map_or("all namespaces".to_owned(), |namespace| format!("the namespace {namespace}")),
+    );
+    Ok(())
+}
+
+pub(crate) async fn expire_queries(operator: &Operator) -> anyhow::Result<()> {
+    let queries = Api::<PartialObjectMeta<LedgerQuery>>::all(operator.client.clone());
+    for query in call(queries.list(&ListParams::default())).await?.into_iter().filter(is_expired) {
+        call(queries.delete(&query.name_any(), &DeleteParams::default())).await?;
+    }
+    Ok(())
+}
+
+fn is_expired(query: &impl ResourceExt) -> bool {
+    query.creation_timestamp().is_none_or(|created| created.0 + GRANT_LIFETIME < Timestamp::now())
+}

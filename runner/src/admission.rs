@@ -1,0 +1,89 @@
+//! A job's user: their rules, their quota and their bill.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use tallygate_crds::compile::Plan;
+use tallygate_ledger::Gate;
+use tallygate_model::{
+    calendar::Day,
+    command::RunAs,
+    config::{Settings, User},
+    endpoint::PriceList,
+    route::Prefix,
+    usage::{Counts, Instance, InstanceState, Key, Report},
+};
+
+use crate::{Account, Failure, Job, Platform, Runner};
+
+pub(crate) const USER_NOT_FOUND: &str = "UserNotFound";
+/// Stands in for the route in the endpoint's name, if the user's service has no `exec` route.
+const NO_ROUTE: &str = "/jobs";
+
+/// The right to run a job.
+pub(crate) struct Permit {
+    pub(crate) run_as: Option<RunAs>,
+    /// Absent for an order too, which the gate bills.
+    payer: Option<(Account, Arc<Settings>, Arc<User>)>,
+}
+
+impl<P: Platform> Runner<P> {
+    /// Judges by the user's rules as they are now.
+    pub(crate) async fn admit(&self, job: &Job, plan: &Plan) -> Result<Permit, Failure> {
+        let Some(name) = &plan.spec.user else { return Ok(Permit { run_as: plan.run_as.clone(), payer: None }) };
+        let missing = || Failure::new(USER_NOT_FOUND, format!("there is no ServiceUser `{name}` that is admitted"));
+        let account = self.platform.account(&(job.key.0.clone(), name.clone())).await.ok_or_else(missing)?;
+        let config = self.platform.config(&account.service).await;
+        let (settings, user) =
+            config.settings.clone().zip(config.users.get(&account.username).cloned()).ok_or_else(missing)?;
+        if user.suspended {
+            return Err(Failure::new("UserSuspended", format!("the ServiceUser `{name}` is suspended")));
+        }
+        let (command, arguments) = plan.command_line();
+        user.may_run(&command, &arguments).map_err(|denial| Failure::new("CommandDenied", denial))?;
+        let run_as = user.commands.as_ref().and_then(|rules| rules.run_as.clone());
+        Ok(Permit { run_as, payer: job.order.is_none().then_some((account, settings, user)) })
+    }
+
+    /// Checks the quota, and with `bill` puts the job on the bill. A job that is on it already always passes.
+    pub(crate) async fn charge(
+        &self,
+        job: &Job,
+        plan: &Plan,
+        permit: &Permit,
+        bill: bool,
+    ) -> anyhow::Result<Result<(), Failure>> {
+        let Some((account, settings, user)) = &permit.payer else { return Ok(Ok(())) };
+        let (now, default_route) = (Timestamp::now(), NO_ROUTE.parse::<Prefix>()?);
+        let prices = PriceList::new(settings.endpoints.clone(), settings.default_price);
+        let item =
+            prices.order_item(settings.execs().next().map_or(&default_route, |(from, _)| from), &plan.command_line().0);
+        let (user_name, endpoint) = (account.username.clone(), item.endpoint.into());
+        let key = Key { day: Day::of(now), user: user_name, endpoint, price: item.price, currency: settings.currency };
+        let gate =
+            Gate { service: account.service.clone(), holder: job.uid.clone(), name: format!("shelljob/{}", job.key.1) };
+        let report = Report {
+            instance: Instance { started: now, id: "run".into() },
+            through: now,
+            state: InstanceState::Closed,
+            sole: false,
+            lines: vec![(key, Counts { billed: 1, failures: 0, units: 1 })],
+        };
+
+        let _turn = self.counting.lock().await;
+        if self.ledger.has_recorded(&gate, &report).await? {
+            return Ok(Ok(()));
+        }
+        if let Some(quota) = user.quota {
+            let spent = self.ledger.spent(&account.service, Day::of(now), None).await?;
+            if quota.allowance(spent.users.get(&account.username).copied().unwrap_or_default(), 0, now).remaining == 0 {
+                let message = format!("the user's quota is used up until {}", quota.resets_at(now));
+                return Ok(Err(Failure::new("QuotaExceeded", message)));
+            }
+        }
+        if bill {
+            self.ledger.record(&gate, &[report], now).await?;
+        }
+        Ok(Ok(()))
+    }
+}

@@ -1,0 +1,73 @@
+//! A ShellJob, as far as it never changes.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tallygate_crds::{Problem, ShellJobSpec, compile::Plan};
+use tallygate_ledger::Attempt;
+use uuid::Uuid;
+
+/// Holds the [`OrderFacts`] of a job that an `exec` route made, as JSON.
+pub const ORDER_ANNOTATION: &str = "tallygate.dev/order";
+
+/// A namespace and a name.
+pub type Key = (String, String);
+/// When a job was created, and what orders it within that second.
+pub(crate) type Place = (Timestamp, i64);
+
+pub struct Job {
+    pub key: Key,
+    pub uid: String,
+    pub generation: i64,
+    pub place: (Timestamp, i64),
+    pub plan: Result<Plan, Problem>,
+    pub order: Option<OrderFacts>,
+}
+
+/// A job to store.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NewJob {
+    pub key: Key,
+    pub spec: ShellJobSpec,
+    pub annotations: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OrderFacts {
+    pub id: Uuid,
+    pub service: String,
+    pub route: String,
+    pub username: String,
+    pub client: IpAddr,
+    pub synchronous: bool,
+    pub queued: Timestamp,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Queue {
+    Named { namespace: String, name: String },
+    Orders { namespace: String, service: String, route: String },
+}
+
+impl OrderFacts {
+    pub fn from_annotations(annotations: &BTreeMap<String, String>) -> Option<Self> {
+        serde_json::from_str(annotations.get(ORDER_ANNOTATION)?).ok()
+    }
+}
+
+impl Job {
+    pub fn attempt(&self, number: u16) -> Attempt {
+        Attempt { job: self.uid.clone(), number }
+    }
+
+    pub(crate) fn queue(&self) -> Option<Queue> {
+        let namespace = self.key.0.clone();
+        match &self.order {
+            Some(order) => {
+                Some(Queue::Orders { namespace, service: order.service.clone(), route: order.route.clone() })
+            }
+            None => Some(Queue::Named { namespace, name: self.plan.as_ref().ok()?.spec.queue.clone()? }),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! What a wrapper is told to do.
+
+use serde_json::{Value, json};
+use tallygate_model::{
+    credential::Hidden,
+    job::{Local, Task},
+};
+use uuid::Uuid;
+
+use crate::Launch;
+
+pub(crate) fn task(launch: Launch<'_>, local: Option<Local>, output_limit: u64) -> Task {
+    let plan = launch.plan;
+    let inputs = plan.inputs().into_iter().enumerate().map(|(index, input)| match plan.spec.boefje {
+        Some(_) => boefje_meta(launch, index, input),
+        None => input,
+    });
+    Task {
+        program: plan.program(),
+        protocol: plan.protocol(),
+        inputs: Hidden(inputs.collect()),
+        timeout: plan.timeout,
+        output_limit,
+        path: plan.spec.command_path.clone(),
+        local,
+    }
+}
+
+fn boefje_meta(Launch { job, plan, .. }: Launch<'_>, index: usize, input: Value) -> Value {
+    let boefje = plan.spec.boefje.clone().unwrap_or_default();
+    let image = plan.spec.image.clone().unwrap_or_default();
+    let mut arguments = json!(boefje.arguments);
+    for (name, value) in [("oci_image", json!(image)), ("oci_arguments", json!([]))] {
+        if arguments[name].is_null() {
+            arguments[name] = value;
+        }
+    }
+    if !input.is_null() {
+        arguments["input"] = input;
+    }
+    // Adapters insist on a UUID, and each input is a task of its own.
+    let id = Uuid::from_u128(Uuid::try_parse(&job.uid).unwrap_or_default().as_u128() ^ index as u128);
+    let own_key = arguments["input"]["primary_key"].as_str().map(str::to_owned);
+    let input_ooi =
+        if plan.spec.inputs.is_empty() { boefje.input_ooi.or(own_key) } else { own_key.or(boefje.input_ooi) };
+    json!({
+        "id": id,
+        "boefje": {"id": boefje.id, "version": boefje.version, "oci_image": image},
+        "organization": boefje.organization.unwrap_or_else(|| job.key.0.clone()),
+        "input_ooi": input_ooi,
+        "arguments": arguments,
+        "environment": boefje.environment,
+        "started_at": null,
+        "ended_at": null,
+        "runnable_hash": null,
+    })
+}

@@ -1,0 +1,120 @@
+//! What became of an attempt, from what its wrapper and its platform say.
+
+use tallygate_crds::compile::Plan;
+use tallygate_ledger::Run;
+use tallygate_model::job::{Exit, Item, Protocol, Stop};
+
+use crate::{Ending, Failure};
+
+pub(crate) const KILLED: &str = "Killed";
+pub(crate) const TIMED_OUT: &str = "TimedOut";
+pub(crate) const NOT_FOUND: &str = "CommandNotFound";
+pub(crate) const DRY_RUN: &str = "DryRun";
+pub(crate) const NON_ZERO: &str = "NonZeroExit";
+const OUT_OF_MEMORY: &str = "OOMKilled";
+
+pub(crate) struct Verdict {
+    pub(crate) succeeded: bool,
+    pub(crate) explanation: Failure,
+    pub(crate) exit: Option<Exit>,
+    pub(crate) results: Vec<String>,
+    pub(crate) cut: bool,
+    /// Absent if no program ran.
+    pub(crate) run: Option<Run>,
+}
+
+impl Verdict {
+    pub(crate) fn failed(explanation: Failure) -> Self {
+        Self { succeeded: false, explanation, exit: None, results: Vec::new(), cut: false, run: None }
+    }
+
+    pub(crate) fn dry_run() -> Self {
+        Self { succeeded: true, ..Self::failed(Failure::new(DRY_RUN, "all checks passed, and nothing was run")) }
+    }
+}
+
+pub(crate) fn judge(plan: &Plan, run: Run, Ending { exit_codes, cause }: Ending) -> Verdict {
+    let code = |index: usize| exit_codes.get(index).copied().flatten().map(Exit::Code);
+    let Some(outcome) = &run.outcome else {
+        let lost = || {
+            Failure::new("ResultLost", "the wrapper ended without delivering a result; the output may be incomplete")
+        };
+        return Verdict { exit: code(0), run: Some(run), ..Verdict::failed(cause.unwrap_or_else(lost)) };
+    };
+    let (protocol, inputs) = (plan.protocol(), plan.inputs().len());
+    let items: Vec<_> = outcome
+        .items
+        .iter()
+        .enumerate()
+        .map(|(index, item)| Item { exit: item.exit.clone().or(code(index)), ..item.clone() })
+        .collect();
+    let failed = items.iter().find(|item| !item.succeeded(protocol));
+    let whole = failed.is_none() && items.len() == inputs;
+    let interrupted = || Failure::new("Interrupted", "the job was told to end before its program had");
+
+    let explanation = match (outcome.stopped, failed) {
+        // What a boefje has posted stands.
+        _ if whole && protocol == Protocol::Boefje => None,
+        (Some(Stop::TimedOut), _) => Some(timed_out(plan)),
+        (Some(Stop::Signalled), _) => Some(Failure::new(KILLED, "it was sent a signal")),
+        (Some(Stop::Terminated), _) => Some(cause.unwrap_or_else(interrupted)),
+        (None, None) => (!whole).then(interrupted),
+        (None, Some(Item { completed: Some(false), .. })) => {
+            Some(Failure::new("BoefjeFailed", "the boefje posted FAILED"))
+        }
+        // A pod that is deleted after its program has failed is not the reason.
+        (None, Some(item)) => Some(
+            cause
+                .filter(|cause| cause.reason == OUT_OF_MEMORY || plan.program().is_none())
+                .unwrap_or_else(|| explain(plan, item)),
+        ),
+    };
+    let result = |index: usize| match items.get(index) {
+        Some(item) if item.succeeded(protocol) => "Succeeded",
+        Some(_) => "Failed",
+        None => "Skipped",
+    };
+    Verdict {
+        succeeded: explanation.is_none(),
+        explanation: explanation.unwrap_or_else(|| Failure::new("Completed", "the program succeeded")),
+        exit: failed.or(items.last()).and_then(|item| item.exit.clone()),
+        results: (0..plan.spec.inputs.len()).map(|index| result(index).to_owned()).collect(),
+        cut: outcome.cut,
+        run: Some(run),
+    }
+}
+
+fn explain(plan: &Plan, item: &Item) -> Failure {
+    match &item.exit {
+        Some(Exit::NotFound) if plan.spec.script.is_some() => {
+            Failure::new(NOT_FOUND, "the script's interpreter is missing")
+        }
+        Some(Exit::NotFound) => Failure::new(NOT_FOUND, format!("Command '{}' not found", plan.command_line().0)),
+        Some(Exit::CannotStart(error)) => Failure::new("CannotStart", format!("cannot start the program: {error}")),
+        _ if plan.protocol() == Protocol::Boefje => {
+            Failure::new("NoResult", "the boefje ended without posting a result")
+        }
+        Some(Exit::Signal(signal)) => Failure::new(NON_ZERO, format!("the program was ended by signal {signal}")),
+        exit => Failure::new(NON_ZERO, format!("the program exited with {}", exit.as_ref().map_or(1, Exit::code))),
+    }
+}
+
+pub(crate) fn timed_out(plan: &Plan) -> Failure {
+    Failure::new(
+        TIMED_OUT,
+        format!("it was killed after {}; raise spec.timeout if it needs longer", plan.spec.timeout.0),
+    )
+}
+
+pub(crate) fn never_started() -> Failure {
+    Failure::new("CannotStart", "the wrapper ended before it claimed the run")
+}
+
+pub(crate) fn start_timeout(obstacle: Option<&Failure>) -> Failure {
+    let pulling = obstacle.is_some_and(|obstacle| obstacle.reason.contains("Image"));
+    let detail = obstacle.map(|Failure { reason, message }| format!("; {reason}: {message}")).unwrap_or_default();
+    Failure::new(
+        if pulling { "ImagePullFailed" } else { "StartTimeout" },
+        format!("it did not start within spec.startTimeout{detail}"),
+    )
+}

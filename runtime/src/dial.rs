@@ -1,0 +1,43 @@
+//! Opens a connection whose server proves itself by a private authority.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context;
+use rustls::{
+    RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::TlsConnector;
+pub use tokio_rustls::client::TlsStream;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// Short, since a gate that is not connected does not learn of revoked users.
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+pub async fn tls(address: &str, name: &'static str, authorities: &str) -> anyhow::Result<TlsStream<TcpStream>> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten());
+    let connector =
+        TlsConnector::from(Arc::new(crate::tls::client().with_root_certificates(roots).with_no_client_auth()));
+    let handshake = async {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(connector.connect(name.try_into()?, stream).await?)
+    };
+    timeout(TIMEOUT, handshake).await.context("timed out")?
+}
+
+/// The pauses between attempts.
+#[derive(Default)]
+pub struct Backoff(Duration);
+
+impl Backoff {
+    pub async fn pause(&mut self) {
+        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        // The jitter keeps a cluster's pods from all returning in the same instant.
+        let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()) % 512;
+        tokio::time::sleep(self.0.mul_f32(0.5 + random as f32 / 1024.0)).await;
+    }
+}

@@ -1,0 +1,210 @@
+//! Runs the program, once for each input.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, ErrorKind},
+    os::{
+        fd::OwnedFd,
+        unix::{
+            fs::{MetadataExt, OpenOptionsExt, PermissionsExt, chown},
+            process::CommandExt,
+        },
+    },
+    path::Path,
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+use rustix::{
+    fs::OFlags,
+    process::{Pid, kill_process, kill_process_group},
+};
+use tallygate_model::job::{Blob, Exit, Program, Signal, Stop, Task};
+use tokio::{
+    io::AsyncReadExt,
+    net::unix::pipe,
+    time::{Instant, timeout},
+};
+
+use super::{Interruptions, boefje::Contract, spool::Spool};
+use crate::process::{Reaper, native};
+
+/// For the rest of a pipe that some process outside the wrapper's reach holds open.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) async fn run_all(
+    task: &Task,
+    program: &Program,
+    work: &Path,
+    spool: &Spool,
+    contract: Option<&Contract>,
+    interruptions: &mut Interruptions,
+) -> io::Result<Vec<Option<Exit>>> {
+    let (mut reaper, mut exits) = (Reaper::new()?, Vec::new());
+    let identity = task.local.as_ref().and_then(|local| local.identity);
+    for (index, input) in task.inputs.0.iter().enumerate() {
+        // The program can write in `home` and `output`, but not replace them with links.
+        let directory = work.join(index.to_string());
+        let [home, output, input_file, script] =
+            ["home", "output", "input.json", "script"].map(|name| directory.join(name));
+        for path in [&home, &output] {
+            fs::create_dir_all(path)?;
+            hand_over(path, identity)?;
+        }
+        fs::write(&input_file, input.to_string())?;
+        hand_over(&input_file, identity)?;
+        fs::set_permissions(&directory, PermissionsExt::from_mode(0o711))?;
+
+        let mut command = match program {
+            Program::Command { command, arguments } => with(Command::new(command), arguments),
+            Program::Script { text, arguments } => {
+                fs::write(&script, text)?;
+                hand_over(&script, identity)?;
+                if text.starts_with("#!") {
+                    with(Command::new(&script), arguments)
+                } else {
+                    with(with(Command::new("/bin/sh"), [&script]), arguments)
+                }
+            }
+        };
+        if let Some(local) = &task.local {
+            command.env_clear().env("HOME", &home).envs(&local.environment.0).current_dir(&home);
+        }
+        if let Some((user, group)) = identity {
+            command.uid(user).gid(group);
+        }
+        command
+            .envs(task.path.iter().map(|path| ("PATH", path)))
+            .env("TALLYGATE_INPUT", &input_file)
+            .env("TALLYGATE_OUTPUT", &output);
+        command.args(contract.map(|contract| contract.url(index)));
+
+        let exit = run(command, &mut reaper, spool, interruptions).await?;
+        let prefix = if task.inputs.0.len() > 1 { format!("{index}/") } else { String::new() };
+        collect(&output, &prefix, identity.map(|(user, _)| user), spool);
+        let _ = fs::remove_dir_all(&directory);
+        // A program that takes a signal and carries on has not been stopped.
+        if exit == Exit::Code(0) && interruptions.stopped == Some(Stop::Signalled) && index + 1 == task.inputs.0.len() {
+            interruptions.stopped = None;
+        }
+        exits.push(Some(exit));
+        if interruptions.stopped.is_some() {
+            break;
+        }
+    }
+    Ok(exits)
+}
+
+/// Beside containers that share the pod's process ids: passes signals on to them until Kubernetes says that they
+/// have ended.
+pub(super) async fn accompany(interruptions: &mut Interruptions, deadline: impl Future<Output = Option<Instant>>) {
+    let mut deadline = Some(Box::pin(deadline));
+    loop {
+        let earlier = interruptions.stopped;
+        let signal = tokio::select! {
+            signal = interruptions.next() => signal,
+            Some(known) = async { deadline.as_mut()?.await } => {
+                (interruptions.deadline, deadline) = (known, None);
+                continue;
+            }
+        };
+        if interruptions.stopped == Some(Stop::Terminated) {
+            // A sidecar always ends this way.
+            interruptions.stopped = earlier;
+            return;
+        }
+        signal_others(signal);
+    }
+}
+
+/// Signals every process that this one can see, but for the pod's own first and itself.
+fn signal_others(signal: Signal) {
+    let pids = fs::read_dir("/proc")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    for pid in pids
+        .filter(|&pid: &u32| pid != 1 && pid != std::process::id())
+        .filter_map(|pid| Pid::from_raw(pid.cast_signed()))
+    {
+        let _ = kill_process(pid, native(signal));
+    }
+}
+
+async fn run(
+    mut command: Command,
+    reaper: &mut Reaper,
+    spool: &Spool,
+    interruptions: &mut Interruptions,
+) -> io::Result<Exit> {
+    command.process_group(0).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = match command.spawn() {
+        Ok(child) => child,
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Exit::NotFound),
+        Err(error) => return Ok(Exit::CannotStart(error.to_string())),
+    };
+    spool.started(child.id());
+    let pid = Pid::from_child(&child);
+    let (stdout, stderr) = (child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from));
+    let mut copying = std::pin::pin!(async {
+        tokio::try_join!(copy(stdout, Blob::Stdout, spool), copy(stderr, Blob::Stderr, spool))
+    });
+    let mut copied = false;
+    let exit = loop {
+        tokio::select! {
+            exit = reaper.wait(pid) => break exit,
+            signal = interruptions.next() => drop(kill_process_group(pid, native(signal))),
+            _ = &mut copying, if !copied => copied = true,
+        }
+    };
+    let _ = kill_process_group(pid, rustix::process::Signal::KILL);
+    reaper.kill_all().await;
+    if !copied {
+        let _ = timeout(DRAIN_TIMEOUT, copying).await;
+    }
+    Ok(exit)
+}
+
+async fn copy(pipe: Option<OwnedFd>, blob: Blob, spool: &Spool) -> io::Result<()> {
+    let mut pipe = pipe::Receiver::from_owned_fd(pipe.ok_or(ErrorKind::BrokenPipe)?)?;
+    let mut buffer = vec![0; 64 * 1024];
+    loop {
+        match pipe.read(&mut buffer).await? {
+            0 => return Ok(()),
+            length => spool.append(blob, &buffer[..length]),
+        }
+    }
+}
+
+/// Takes the regular files below `directory`. The wrapper may be root while the program was not, so it follows no
+/// link and takes only what is the program's `owner`'s.
+fn collect(directory: &Path, prefix: &str, owner: Option<u32>, spool: &Spool) {
+    let mut entries: Vec<_> = fs::read_dir(directory).into_iter().flatten().flatten().collect();
+    entries.sort_by_key(fs::DirEntry::file_name);
+    for entry in entries {
+        let name = format!("{prefix}{}", entry.file_name().display());
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) && name.len() < 255 {
+            collect(&entry.path(), &format!("{name}/"), owner, spool);
+            continue;
+        }
+        let is_own_file = |file: &File| {
+            file.metadata().is_ok_and(|file| file.is_file() && owner.is_none_or(|owner| file.uid() == owner))
+        };
+        let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits().cast_signed();
+        match OpenOptions::new().read(true).custom_flags(flags).open(entry.path()).ok().filter(is_own_file) {
+            Some(file) => spool.add_file(name, Vec::new(), file),
+            None => spool.note(&format!("{name:?} is left out, as it is no regular file of the job's own")),
+        }
+    }
+}
+
+fn hand_over(path: &Path, identity: Option<(u32, u32)>) -> io::Result<()> {
+    fs::set_permissions(path, PermissionsExt::from_mode(0o700))?;
+    identity.map_or(Ok(()), |(user, group)| chown(path, Some(user), Some(group)))
+}
+
+fn with(mut command: Command, arguments: impl IntoIterator<Item: AsRef<std::ffi::OsStr>>) -> Command {
+    command.args(arguments);
+    command
+}

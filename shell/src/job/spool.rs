@@ -1,0 +1,176 @@
+//! Holds a run's output on disk until it is delivered, so that the program never waits for the network.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{self, Read},
+    os::unix::fs::FileExt,
+    path::Path,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use jiff::Timestamp;
+use tallygate_model::{
+    job::{self, Blob, CHUNK_BYTES, CUT_MARK, MAX_FILES, Outcome, Up},
+    json::Binary,
+};
+use tokio::sync::Notify;
+
+/// Bounds what the wrapper itself adds to standard error, which counts against no limit.
+const MAX_NOTES: usize = 20;
+
+pub(super) struct Spool {
+    /// All blobs' bytes, in the order of their arrival. It has no name, so no program can reach it.
+    file: File,
+    state: Mutex<State>,
+    pub(super) changed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// How many more bytes are within the limit.
+    room: u64,
+    end: u64,
+    blobs: BTreeMap<Blob, Pending>,
+    files: Vec<job::File>,
+    cut: bool,
+    notes: usize,
+    started: Option<Option<Up>>,
+    outcome: Option<Outcome>,
+}
+
+#[derive(Default)]
+struct Pending {
+    /// How much has been taken for delivery.
+    position: u64,
+    /// Where the rest lies in the file.
+    extents: std::collections::VecDeque<std::ops::Range<u64>>,
+    cut: bool,
+}
+
+impl Spool {
+    pub(super) fn new(directory: &Path) -> io::Result<Self> {
+        Ok(Self { file: tempfile::tempfile_in(directory)?, state: Mutex::default(), changed: Notify::new() })
+    }
+
+    pub(super) fn set_limit(&self, bytes: u64) {
+        self.state().room = bytes;
+    }
+
+    /// Only the first call counts.
+    pub(super) fn started(&self, pid: u32) {
+        self.state().started.get_or_insert(Some(Up::Started { pid, at: Timestamp::now() }));
+        self.changed.notify_one();
+    }
+
+    /// Adds to a stream, which ends with a mark at the limit or when the disk is full.
+    pub(super) fn append(&self, blob: Blob, bytes: &[u8]) {
+        let mut state = self.state();
+        if !state.blobs.entry(blob).or_default().cut && self.store(&mut state, blob, bytes) < bytes.len() {
+            state.blobs.entry(blob).or_default().cut = true;
+            self.write(&mut state, blob, CUT_MARK.as_bytes());
+        }
+    }
+
+    /// Says on standard error why something is missing.
+    pub(super) fn note(&self, text: &str) {
+        let mut state = self.state();
+        state.notes += 1;
+        if state.notes <= MAX_NOTES {
+            self.write(&mut state, Blob::Stderr, format!("[tallygate: {text}]\n").as_bytes());
+        }
+    }
+
+    pub(super) fn add_file(&self, name: String, tags: Vec<String>, mut content: impl Read) {
+        let mut file = job::File { name, size: 0, tags };
+        let mut state = self.state();
+        if state.files.len() == MAX_FILES || !file.is_well_formed() {
+            state.cut = true;
+            drop(state);
+            return self.note(&format!(
+                "{:.255?} is left out: a job has at most {MAX_FILES} files, with plain names",
+                file.name
+            ));
+        }
+        let (blob, mut buffer) = (Blob::File(state.files.len() as u16), vec![0; 64 * 1024]);
+        let whole = loop {
+            let Ok(length) = content.read(&mut buffer) else { break false };
+            let stored = self.store(&mut state, blob, &buffer[..length]);
+            file.size += stored as u64;
+            if length == 0 || stored < length {
+                break length == 0;
+            }
+        };
+        let note = format!("{:?} is cut after {} bytes", file.name, file.size);
+        state.files.push(file);
+        state.cut |= !whole;
+        drop(state);
+        if !whole {
+            self.note(&note);
+        }
+    }
+
+    /// The files, and whether anything was cut.
+    pub(super) fn summary(&self) -> (Vec<job::File>, bool) {
+        let state = self.state();
+        (state.files.clone(), state.cut)
+    }
+
+    pub(super) fn finish(&self, outcome: Outcome) {
+        self.state().outcome = Some(outcome);
+        self.changed.notify_one();
+    }
+
+    /// The next message to deliver. The outcome comes last.
+    pub(super) fn take(&self) -> io::Result<Option<Up>> {
+        let state = &mut *self.state();
+        if let Some(started) = state.started.as_mut().and_then(Option::take) {
+            return Ok(Some(started));
+        }
+        let oldest =
+            state.blobs.iter_mut().filter_map(|(&blob, pending)| Some((pending.extents.front()?.start, blob, pending)));
+        let Some((_, blob, pending)) = oldest.min_by_key(|&(start, ..)| start) else {
+            return Ok(state.outcome.take().map(Up::Finished));
+        };
+        let mut data = Vec::new();
+        while data.len() < CHUNK_BYTES
+            && let Some(extent) = pending.extents.front_mut()
+        {
+            let (start, length) = (data.len(), (extent.end - extent.start).min((CHUNK_BYTES - data.len()) as u64));
+            data.resize(start + length as usize, 0);
+            self.file.read_exact_at(&mut data[start..], extent.start)?;
+            extent.start += length;
+            pending.extents.pop_front_if(|extent| extent.is_empty());
+        }
+        let position = pending.position;
+        pending.position += data.len() as u64;
+        Ok(Some(Up::Chunk { blob, position, data: Binary(data) }))
+    }
+
+    /// Writes as much as the limit allows, and returns how much that was.
+    fn store(&self, state: &mut State, blob: Blob, bytes: &[u8]) -> usize {
+        let stored = self.write(state, blob, &bytes[..bytes.len().min(state.room.try_into().unwrap_or(usize::MAX))]);
+        state.room -= stored as u64;
+        state.cut |= stored < bytes.len();
+        stored
+    }
+
+    fn write(&self, state: &mut State, blob: Blob, bytes: &[u8]) -> usize {
+        if bytes.is_empty() || self.file.write_all_at(bytes, state.end).is_err() {
+            return 0;
+        }
+        let extent = state.end..state.end + bytes.len() as u64;
+        state.end = extent.end;
+        let extents = &mut state.blobs.entry(blob).or_default().extents;
+        match extents.back_mut().filter(|last| last.end == extent.start) {
+            Some(last) => last.end = extent.end,
+            None => extents.push_back(extent),
+        }
+        self.changed.notify_one();
+        bytes.len()
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,5 @@
+//! Everything that starts a user's process. It links statically, so it runs in any image, and knows neither
+//! Kubernetes nor SQL.
+
+pub mod job;
+mod process;

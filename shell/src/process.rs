@@ -1,0 +1,74 @@
+//! Children, for a process that may be process 1 and so must reap every orphan.
+
+use std::{fs, io};
+
+use rustix::process::{self, Pid, Signal, WaitOptions};
+use tallygate_model::job::{self, Exit};
+use tokio::signal::unix::{self, SignalKind};
+
+/// Adopts and reaps all descendants. There must be one, and nothing else in the process may wait for a child.
+pub(crate) struct Reaper(unix::Signal);
+
+impl Reaper {
+    pub(crate) fn new() -> io::Result<Self> {
+        process::set_child_subreaper(Some(process::getpid()))?;
+        unix::signal(SignalKind::child()).map(Self)
+    }
+
+    /// Waits for one child, and reaps the others that end meanwhile. Cancel-safe.
+    pub(crate) async fn wait(&mut self, child: Pid) -> Exit {
+        loop {
+            while let Ok(Some((pid, status))) = process::wait(WaitOptions::NOHANG) {
+                if pid == child {
+                    return status
+                        .terminating_signal()
+                        .map_or(Exit::Code(status.exit_status().unwrap_or(0)), Exit::Signal);
+                }
+            }
+            self.0.recv().await;
+        }
+    }
+
+    /// Kills every descendant, even one that has left its process group: when its parent dies, it becomes a child.
+    pub(crate) async fn kill_all(&mut self) {
+        loop {
+            let children = children();
+            let killed: Vec<_> =
+                children.into_iter().filter(|&child| process::kill_process(child, Signal::KILL).is_ok()).collect();
+            let Some(&first) = killed.first() else { return };
+            self.wait(first).await;
+        }
+    }
+}
+
+fn children() -> Vec<Pid> {
+    // With no children at all, there is no need to look through every process.
+    if process::waitid(
+        process::WaitId::All,
+        process::WaitIdOptions::EXITED | process::WaitIdOptions::NOHANG | process::WaitIdOptions::NOWAIT,
+    )
+    .is_err()
+    {
+        return Vec::new();
+    }
+    let me = std::process::id().to_string();
+    let child = |entry: fs::DirEntry| {
+        let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
+        let stat = fs::read(entry.path().join("stat")).ok()?;
+        // The name, in parentheses, may hold anything. The state and the parent follow it.
+        let parent = stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?;
+        (parent == me.as_bytes()).then_some(pid)
+    };
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(child).collect()
+}
+
+pub(crate) fn native(signal: job::Signal) -> Signal {
+    match signal {
+        job::Signal::Hup => Signal::HUP,
+        job::Signal::Int => Signal::INT,
+        job::Signal::Kill => Signal::KILL,
+        job::Signal::Term => Signal::TERM,
+        job::Signal::Usr1 => Signal::USR1,
+        job::Signal::Usr2 => Signal::USR2,
+    }
+}

@@ -1,0 +1,78 @@
+//! Sends an order's result as JSON, piece by piece, so that its size costs the gate no memory.
+
+use std::io;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use http::{Response, StatusCode};
+use serde_json::{Value, json};
+use tallygate_model::{
+    job::Blob,
+    order::{Action, Ending, Order, Reply},
+};
+use uuid::Uuid;
+
+use super::Caller;
+use crate::body::Content;
+
+/// The object `fields`, with the order's `result` added.
+pub(super) fn response(caller: Caller, order: &Order, mut fields: Value) -> Response<Content> {
+    let (code, remark) = match &order.ending {
+        None => {
+            fields["result"] = Value::Null;
+            return Content::json(StatusCode::OK, &fields);
+        }
+        Some(Ending::Exited(code)) => (*code, String::new()),
+        Some(Ending::DryRun) => (0, String::new()),
+        Some(Ending::TimedOut) => (-1, "\nCommand timed out.".into()),
+        Some(Ending::NotFound) => (-1, format!("Command '{}' not found", order.command)),
+        Some(Ending::Broken(why)) => (-1, why.clone()),
+    };
+    let (fields, dry_run) = (fields.to_string(), order.ending == Some(Ending::DryRun));
+    let text = |text: String| stream::iter([Ok(Bytes::from(text))]);
+    let opening = fields.strip_suffix('}').unwrap_or(&fields);
+    let pieces = text(format!(r#"{opening},"result":{{"return_code":{code},"dry_run":{dry_run},"stdout":""#))
+        .chain(output(caller.clone(), order.id, Blob::Stdout))
+        .chain(text(r#"","stderr":""#.into()))
+        .chain(output(caller, order.id, Blob::Stderr))
+        .chain(text(format!("{}\"}}}}\n", escape(&remark))));
+    Content::json(StatusCode::OK, &()).map(|_| Content::Stream(pieces.boxed_local()))
+}
+
+/// A stream as the inside of a JSON string.
+fn output(caller: Caller, id: Uuid, blob: Blob) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::try_unfold(Some((caller, 0, Vec::new())), move |state| async move {
+        let Some((caller, position, mut bytes)) = state else { return Ok(None) };
+        let Ok(Reply::Data(data)) = caller.call(Action::Read { id, blob, position }).await else {
+            return Err(io::Error::other("cannot read the order's output"));
+        };
+        bytes.extend(&data.0);
+        let rest = if data.0.is_empty() { Vec::new() } else { bytes.split_off(whole_characters(&bytes)) };
+        let next = (!data.0.is_empty()).then_some((caller, position + data.0.len() as u64, rest));
+        Ok(Some((escape(&String::from_utf8_lossy(&bytes)).into(), next)))
+    })
+}
+
+/// The length of `bytes` without a last character that may be unfinished.
+fn whole_characters(bytes: &[u8]) -> usize {
+    bytes.len() - bytes.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len())
+}
+
+fn escape(text: &str) -> String {
+    let quoted = json!(text).to_string();
+    quoted[1..quoted.len() - 1].to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_character_is_never_split() {
+        let text = "aé€😀".as_bytes();
+        for cut in 0..=text.len() {
+            let (sent, held) = text.split_at(whole_characters(&text[..cut]));
+            assert_eq!(String::from_utf8_lossy(sent) + String::from_utf8_lossy(held), "aé€😀");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Counts an admitted request exactly once, even if hyper drops it because the client hung up.
+
+use std::{cell::Cell, rc::Rc};
+
+use http::{HeaderValue, StatusCode};
+use tallygate_model::{endpoint::Item, money::Currency, usage::MAX_COUNT};
+
+use crate::{
+    gate::Core,
+    meter::{Outcome, Ticket},
+    refusal::Refusal,
+};
+
+pub(crate) struct Charge<'a> {
+    core: &'a Core,
+    ticket: Option<Ticket<'a>>,
+    item: Item<'a>,
+    currency: Currency,
+    /// Turns true once the backend has some of the request.
+    delivered: Option<Rc<Cell<bool>>>,
+}
+
+impl<'a> Charge<'a> {
+    pub(super) fn new(core: &'a Core, ticket: Ticket<'a>, item: Item<'a>, currency: Currency) -> Self {
+        Self { core, ticket: Some(ticket), item, currency, delivered: None }
+    }
+
+    /// From when `delivered` is true, dropping the charge bills it.
+    pub(crate) fn bill_hang_up_once(&mut self, delivered: Rc<Cell<bool>>) {
+        self.delivered = Some(delivered);
+    }
+
+    /// From now on, dropping the charge bills it.
+    pub(crate) fn bill_hang_up(&mut self) {
+        self.bill_hang_up_once(Rc::new(Cell::new(true)));
+    }
+
+    /// `units` is the backend's `Tallygate-Units`.
+    pub(crate) fn answered(mut self, status: StatusCode, units: Option<HeaderValue>) {
+        let units = units.map_or(1, |units| self.parse_units(&units));
+        self.count(Outcome::of(status, units));
+    }
+
+    /// The backend's fault is a failure. Any other refusal is not counted.
+    pub(crate) fn refused(mut self, refusal: Refusal) {
+        if refusal.is_failure() {
+            self.count(Outcome::Failed);
+        }
+        self.ticket = None;
+    }
+
+    fn count(&mut self, outcome: Outcome) {
+        if let Some(ticket) = self.ticket.take() {
+            ticket.count(&self.item, self.currency, outcome);
+        }
+    }
+
+    fn parse_units(&self, header: &HeaderValue) -> u64 {
+        let digits = header.to_str().ok().filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
+        digits.and_then(|digits| digits.parse().ok()).filter(|&units| units <= MAX_COUNT).unwrap_or_else(|| {
+            self.core.metrics.invalid_units.inc();
+            tracing::warn!(endpoint = &*self.item.endpoint, "Tallygate-Units is not a whole number; billing one unit");
+            1
+        })
+    }
+}
+
+impl Drop for Charge<'_> {
+    fn drop(&mut self) {
+        if self.ticket.is_some() && self.delivered.as_ref().is_some_and(|delivered| delivered.get()) {
+            self.count(if self.core.aborted.is_cancelled() { Outcome::Failed } else { Outcome::HUNG_UP });
+        }
+    }
+}

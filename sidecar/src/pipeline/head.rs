@@ -1,0 +1,28 @@
+//! What hyper lets through and the gate does not.
+
+use http::{
+    Request, Version,
+    header::{HOST, TRANSFER_ENCODING},
+};
+
+use crate::refusal::Refusal;
+
+pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
+
+pub(super) fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
+    let (mut bytes, mut hosts) = (request.uri().path_and_query().map_or(0, |target| target.as_str().len()), 0);
+    for (name, value) in request.headers() {
+        bytes += name.as_str().len() + value.len() + ": \r\n".len();
+        hosts += usize::from(name == HOST);
+        // Any other coding would reach the upstream with its label removed.
+        if name == TRANSFER_ENCODING && !value.as_bytes().eq_ignore_ascii_case(b"chunked") {
+            return Err(Refusal::BadRequest);
+        }
+    }
+    match hosts {
+        _ if bytes > MAX_HEAD_BYTES => Err(Refusal::HeadTooLarge),
+        1 => Ok(()),
+        0 if request.version() != Version::HTTP_11 => Ok(()),
+        _ => Err(Refusal::BadRequest),
+    }
+}
