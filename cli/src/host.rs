@@ -9,7 +9,7 @@ use std::{
         unix::{fs::PermissionsExt, process::ExitStatusExt},
     },
     process::Stdio,
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, Weak},
     time::Duration,
 };
 
@@ -119,7 +119,7 @@ impl Host {
     }
 
     fn wrappers(&self) -> MutexGuard<'_, HashMap<(String, u16), Wrapper>> {
-        self.wrappers.lock().unwrap_or_else(PoisonError::into_inner)
+        tallygate_runtime::lock(&self.wrappers)
     }
 
     fn spawn(&self, Launch { job, attempt, .. }: Launch<'_>) -> anyhow::Result<()> {

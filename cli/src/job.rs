@@ -259,11 +259,7 @@ async fn files(site: &mut Site, name: &str, only: Option<&str>, directory: Optio
         let mut out: Box<dyn Write> = match directory {
             None => Box::new(io::stdout()),
             Some(directory) => {
-                ensure!(
-                    File { name: file.name.clone(), size: 0, tags: Vec::new() }.is_well_formed(),
-                    "{:?} is no safe name",
-                    file.name
-                );
+                ensure!(File::is_safe_name(&file.name), "{:?} is no safe name", file.name);
                 let path = directory.join(&file.name);
                 fs::create_dir_all(path.parent().unwrap_or(directory))?;
                 Box::new(fs::File::create(&path).with_context(|| format!("cannot write {}", path.display()))?)

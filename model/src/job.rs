@@ -176,12 +176,16 @@ impl Outcome {
 }
 
 impl File {
-    /// Whether the name is safe to save under, and all of it fits a status.
+    /// Whether the name is safe to save under.
+    pub fn is_safe_name(name: &str) -> bool {
+        name.len() <= 255
+            && !name.contains(|c: char| c.is_control() || c == '\\')
+            && name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+    }
+
+    /// Whether the name is safe, and all of it fits a status.
     pub fn is_well_formed(&self) -> bool {
-        self.name.len() <= 255
-            && !self.name.contains(|c: char| c.is_control() || c == '\\')
-            && self.name.split('/').all(|part| !matches!(part, "" | "." | ".."))
-            && self.tags.iter().map(|tag| tag.len() + 1).sum::<usize>() <= 1024
+        Self::is_safe_name(&self.name) && self.tags.iter().map(|tag| tag.len() + 1).sum::<usize>() <= 1024
     }
 }
 

@@ -18,7 +18,7 @@ mod webhook;
 
 use std::{
     net::{Ipv6Addr, SocketAddr},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::Duration,
 };
 
@@ -27,7 +27,7 @@ use clap::Parser;
 use prometheus::proto::MetricFamily;
 use tallygate_ledger::Ledger;
 use tallygate_runtime::{
-    admin,
+    admin, lock,
     logs::{Causes, Format},
     net, signal,
 };
@@ -89,11 +89,6 @@ async fn main() -> anyhow::Result<()> {
     }
     operator.ledger.close().await;
     Ok(())
-}
-
-/// Locks through poison: one resource's panic must not stop the work on all others.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[derive(Clone)]

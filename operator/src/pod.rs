@@ -80,19 +80,19 @@ impl Template<'_> {
             },
         })
     }
-
-    pub(crate) fn volumes(&self) -> [Value; 2] {
-        [json!({"name": VOLUMES[0], "emptyDir": {}}), token_volume()]
-    }
-
-    pub(crate) fn pull_secrets(&self) -> impl Iterator<Item = Value> {
-        self.options.gate.image_pull_secrets.iter().map(|name| json!({"name": name}))
-    }
 }
 
-pub(crate) fn token_volume() -> Value {
+/// The scratch space and the token, for a gate or a job's wrapper.
+pub(crate) fn volumes() -> [Value; 2] {
     let token = json!({"audience": AUDIENCE, "expirationSeconds": TOKEN_SECONDS, "path": "token"});
-    json!({"name": VOLUMES[1], "projected": {"sources": [{"serviceAccountToken": token}]}})
+    [
+        json!({"name": VOLUMES[0], "emptyDir": {}}),
+        json!({"name": VOLUMES[1], "projected": {"sources": [{"serviceAccountToken": token}]}}),
+    ]
+}
+
+pub(crate) fn pull_secrets(options: &Options) -> impl Iterator<Item = Value> {
+    options.gate.image_pull_secrets.iter().map(|name| json!({"name": name}))
 }
 
 /// The service whose gate this pod runs. Labels can change, so the pod's spec, which cannot, must agree.

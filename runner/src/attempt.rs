@@ -13,8 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::{
     Ending, Failure, Platform, Runner, Sighting, Slot,
-    verdict::{self, KILLED, Verdict},
-    wrapper::parse_signal,
+    verdict::{self, Verdict},
 };
 
 /// Starts the holder of a run that the runner has claimed itself, so that no wrapper can. Its reason follows.
@@ -47,9 +46,8 @@ impl<P: Platform> Runner<P> {
             let sighting = self.platform.sight(job, number).await?;
             let mut run = self.ledger.run(&attempt).await?;
             if run.is_none() {
-                let signalled = slot.signal.borrow().as_deref().and_then(parse_signal).is_some();
                 let failure = match &sighting {
-                    _ if signalled => Some(Failure::new(KILLED, "it was killed before it started")),
+                    _ if slot.is_signalled() => Some(verdict::killed_before_start()),
                     Sighting::Ended(Ending { cause, .. }) => Some(cause.clone().unwrap_or_else(verdict::never_started)),
                     Sighting::Pending(obstacle) if passed(launched, plan.start_timeout) => {
                         Some(verdict::start_timeout(obstacle.as_ref()))
@@ -69,13 +67,12 @@ impl<P: Platform> Runner<P> {
 
             let ending = match (sighting, &run) {
                 (Sighting::Ended(ending), _) => Some(ending),
-                (Sighting::Pending(obstacle), run) if run.is_none() || plan.program().is_none() => {
+                (Sighting::Pending(obstacle), run) if run.is_none() || plan.runs_by_entrypoint() => {
                     // A boefje's own containers start after the wrapper has claimed the run.
                     if run.is_some() && passed(launched, plan.start_timeout) {
                         return Ok(Verdict::failed(verdict::start_timeout(obstacle.as_ref())));
                     }
-                    let obstacle =
-                        obstacle.unwrap_or_else(|| Failure::new("Starting", "waiting for the program to start"));
+                    let obstacle = obstacle.unwrap_or_else(verdict::starting);
                     self.advance(slot, Phase::Starting, &obstacle, |_| {}).await?;
                     None
                 }
@@ -88,7 +85,7 @@ impl<P: Platform> Runner<P> {
                         let succeeded = outcome.items.iter().all(|item| item.succeeded(plan.protocol()));
                         let self_evident = matches!(outcome.stopped, Some(Stop::TimedOut | Stop::Signalled))
                             || succeeded && outcome.stopped.is_none();
-                        self_evident && plan.program().is_some()
+                        self_evident && !plan.runs_by_entrypoint()
                             || spoke.get_or_insert_with(Instant::now).elapsed() >= EXPLANATION
                     });
                     if let (Some((at, _)), false) = (run.started, explained) {
@@ -108,7 +105,7 @@ impl<P: Platform> Runner<P> {
                 }
             };
             if let (Some(ending), Some(run)) = (ending, run) {
-                let cut = plan.program().is_none() && self.keep_logs(slot, &attempt, &run).await?;
+                let cut = plan.runs_by_entrypoint() && self.keep_logs(slot, &attempt, &run).await?;
                 let mut verdict = verdict::judge(plan, run, Ending { cause: cause.or(ending.cause), ..ending });
                 verdict.cut |= cut;
                 return Ok(verdict);

@@ -21,8 +21,7 @@ use tokio::time::{sleep, timeout};
 use crate::{
     Failure, Launch, LaunchError, Platform, Runner, Sighting, Slot,
     admission::{Permit, USER_NOT_FOUND},
-    verdict::{KILLED, Verdict},
-    wrapper::parse_signal,
+    verdict::{self, KILLED, Verdict},
 };
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -142,8 +141,7 @@ impl<P: Platform> Runner<P> {
                 Err(LaunchError::Failed(error)) => return Err(error),
             }
         }
-        let starting = Failure::new("Starting", "waiting for the program to start");
-        self.advance(slot, Phase::Starting, &starting, |status| {
+        self.advance(slot, Phase::Starting, &verdict::starting(), |status| {
             (status.launched_at, status.started_at) = (Some(Time(Timestamp::now())), None);
         })
         .await?;
@@ -155,8 +153,8 @@ impl<P: Platform> Runner<P> {
         let (job, mut queues) = (&slot.job, self.queues_changed.subscribe());
         let mut checked = false;
         loop {
-            if slot.signal.borrow().as_deref().and_then(parse_signal).is_some() {
-                return Ok(Err(Failure::new(KILLED, "it was killed before it started")));
+            if slot.is_signalled() {
+                return Ok(Err(verdict::killed_before_start()));
             }
             let has_turn = slot.status.borrow().phase >= Some(Phase::Starting) || self.has_turn(slot).await;
             let mut waiting = Failure::new("Queued", "waiting for the jobs before it in its queue");

@@ -15,7 +15,7 @@ mod wrapper;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -76,6 +76,12 @@ struct Slot {
     /// Something about its attempt has changed.
     wake: Notify,
     deleted: CancellationToken,
+}
+
+impl Slot {
+    fn is_signalled(&self) -> bool {
+        self.signal.borrow().as_deref().and_then(wrapper::parse_signal).is_some()
+    }
 }
 
 impl<P: Platform> Runner<P> {
@@ -159,6 +165,6 @@ impl<P: Platform> Runner<P> {
     }
 
     fn jobs(&self) -> MutexGuard<'_, Jobs> {
-        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+        tallygate_runtime::lock(&self.jobs)
     }
 }

@@ -41,7 +41,7 @@ pub(crate) fn judge(plan: &Plan, run: Run, Ending { exit_codes, cause }: Ending)
         };
         return Verdict { exit: code(0), run: Some(run), ..Verdict::failed(cause.unwrap_or_else(lost)) };
     };
-    let (protocol, inputs) = (plan.protocol(), plan.inputs().len());
+    let (protocol, inputs) = (plan.protocol(), plan.runs());
     let items: Vec<_> = outcome
         .items
         .iter()
@@ -65,7 +65,7 @@ pub(crate) fn judge(plan: &Plan, run: Run, Ending { exit_codes, cause }: Ending)
         // A pod that is deleted after its program has failed is not the reason.
         (None, Some(item)) => Some(
             cause
-                .filter(|cause| cause.reason == OUT_OF_MEMORY || plan.program().is_none())
+                .filter(|cause| cause.reason == OUT_OF_MEMORY || plan.runs_by_entrypoint())
                 .unwrap_or_else(|| explain(plan, item)),
         ),
     };
@@ -104,6 +104,14 @@ pub(crate) fn timed_out(plan: &Plan) -> Failure {
         TIMED_OUT,
         format!("it was killed after {}; raise spec.timeout if it needs longer", plan.spec.timeout.0),
     )
+}
+
+pub(crate) fn starting() -> Failure {
+    Failure::new("Starting", "waiting for the program to start")
+}
+
+pub(crate) fn killed_before_start() -> Failure {
+    Failure::new(KILLED, "it was killed before it started")
 }
 
 pub(crate) fn never_started() -> Failure {

@@ -54,13 +54,13 @@ impl<P: Platform> Runner<P> {
                         let end = position.saturating_add(data.0.len() as u64);
                         lengths.insert(blob, end);
                         let total = lengths.values().fold(0, |total: u64, &length| total.saturating_add(length));
-                        let follows = position == 0 || position <= self.ledger.output_length(&attempt, blob).await?;
+                        let stored = self.ledger.output_length(&attempt, blob).await?;
                         let exists = blob < Blob::File(MAX_FILES as u16) && (1..=CHUNK_BYTES).contains(&data.0.len());
                         ensure!(
-                            follows && exists && total <= self.limits.output_limit + SLACK_BYTES,
+                            position <= stored && exists && total <= self.limits.output_limit + SLACK_BYTES,
                             "the output is out of bounds"
                         );
-                        if run.outcome.is_none() && end > self.ledger.output_length(&attempt, blob).await? {
+                        if run.outcome.is_none() && end > stored {
                             self.ledger.put_chunk(&attempt, blob, position, &data.0).await?;
                         }
                     }

@@ -9,3 +9,10 @@ pub mod net;
 pub mod signal;
 pub mod tls;
 pub mod wire;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks through poison: a panic over one request or resource must not stop the work on all others.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

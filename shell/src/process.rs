@@ -52,14 +52,19 @@ fn children() -> Vec<Pid> {
         return Vec::new();
     }
     let me = std::process::id().to_string();
-    let child = |entry: fs::DirEntry| {
-        let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
-        let stat = fs::read(entry.path().join("stat")).ok()?;
+    let child = |pid: Pid| {
+        let stat = fs::read(format!("/proc/{}/stat", pid.as_raw_nonzero())).ok()?;
         // The name, in parentheses, may hold anything. The state and the parent follow it.
         let parent = stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?;
         (parent == me.as_bytes()).then_some(pid)
     };
-    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(child).collect()
+    visible().filter_map(child).collect()
+}
+
+/// Every process that this one can see.
+pub(crate) fn visible() -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))
 }
 
 pub(crate) fn native(signal: job::Signal) -> Signal {

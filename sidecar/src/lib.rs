@@ -20,12 +20,6 @@ mod statement;
 mod tap;
 mod tls;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use gate::{Gate, GateError};
 pub use question::Inquiry;
-
-/// Locks through poison: one request's panic must not stop the counting of all others.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+use tallygate_runtime::lock;

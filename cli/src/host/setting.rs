@@ -12,7 +12,7 @@ use crate::project::Directory;
 const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 pub(super) fn local(Launch { job, plan, run_as, .. }: Launch<'_>, directory: &Directory) -> Result<Local, String> {
-    if plan.program().is_none() {
+    if plan.runs_by_entrypoint() {
         return Err("spec.boefje.command: a single machine runs no image; name the program to run".into());
     }
     let secret = |name: &str| {

@@ -66,17 +66,27 @@ pub fn plan(spec: ShellJobSpec) -> Result<Plan, Problem> {
 }
 
 impl Plan {
-    /// Absent for a boefje that runs by its image's entrypoint.
+    /// Absent if the job [runs by its image's entrypoint](Self::runs_by_entrypoint).
     pub fn program(&self) -> Option<Program> {
-        let ShellJobSpec { command, script, boefje, arguments, .. } = self.spec.clone();
-        match (command, script, boefje) {
-            (Some(command), ..) => Some(Program::Command { command, arguments }),
-            (_, Some(text), _) => Some(Program::Script { text, arguments }),
-            (.., boefje) => {
-                let mut words = boefje?.command.into_iter();
-                Some(Program::Command { command: words.next()?, arguments: words.collect() })
+        let ShellJobSpec { command, script, boefje, arguments, .. } = &self.spec;
+        Some(match (command, script) {
+            (Some(command), _) => Program::Command { command: command.clone(), arguments: arguments.clone() },
+            (_, Some(text)) => Program::Script { text: text.clone(), arguments: arguments.clone() },
+            (None, None) => {
+                let (command, arguments) = boefje.as_ref()?.command.split_first()?;
+                Program::Command { command: command.clone(), arguments: arguments.to_vec() }
             }
-        }
+        })
+    }
+
+    /// Whether this is a boefje that names no command, so that the wrapper runs beside it and does not start it.
+    pub fn runs_by_entrypoint(&self) -> bool {
+        self.spec.boefje.as_ref().is_some_and(|boefje| boefje.command.is_empty())
+    }
+
+    /// How many times the program runs.
+    pub fn runs(&self) -> usize {
+        self.spec.inputs.len().max(1)
     }
 
     pub fn protocol(&self) -> Protocol {

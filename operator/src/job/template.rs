@@ -67,7 +67,7 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
         ])
     };
     let (mut volumes, mut mounts): (Vec<_>, Vec<_>) = spec.volumes.iter().map(split_volume).unzip();
-    volumes.extend([json!({"name": VOLUMES[0], "emptyDir": {}}), pod::token_volume()]);
+    volumes.extend(pod::volumes());
     let mut helper = json!({
         "name": pod::CONTAINER,
         "image": gate.image,
@@ -84,7 +84,7 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
         "securityContext": security(&spec.capabilities),
     });
 
-    let beside = plan.program().is_none();
+    let beside = plan.runs_by_entrypoint();
     let containers = if beside {
         // The image's entrypoint is unknown, so the wrapper cannot start it. It serves the contract from a sidecar,
         // and listens only once it has claimed the run: until then the boefje does not start.
@@ -100,7 +100,7 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
             container["args"] = json!([format!("http://127.0.0.1:{CONTRACT_PORT}/tasks/{index}")]);
             container
         };
-        (0..plan.inputs().len()).map(for_input).collect()
+        (0..plan.runs()).map(for_input).collect()
     } else {
         helper["command"] = json!([SHELL, "install", WORK]);
         helper["volumeMounts"] = json!([work]);
@@ -127,7 +127,7 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
-        "imagePullSecrets": gate.image_pull_secrets.iter().map(|name| json!({"name": name})).collect::<Value>(),
+        "imagePullSecrets": pod::pull_secrets(options).collect::<Value>(),
         "initContainers": [helper],
         "containers": containers,
         "volumes": volumes,

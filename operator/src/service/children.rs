@@ -14,7 +14,7 @@ use tallygate_model::usage::ServiceId;
 use crate::{
     api::{self, MANAGED_BY, MANAGER, call},
     cluster::ServiceEntry,
-    pod::{GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template},
+    pod::{self, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template},
     term::Term,
 };
 
@@ -86,8 +86,8 @@ fn deployment(spec: &AuthServiceSpec, template: &Template<'_>, labels: &Value) -
                 "automountServiceAccountToken": false,
                 "enableServiceLinks": false,
                 "containers": [template.container()],
-                "volumes": template.volumes(),
-                "imagePullSecrets": template.pull_secrets().collect::<Value>(),
+                "volumes": pod::volumes(),
+                "imagePullSecrets": pod::pull_secrets(template.options).collect::<Value>(),
                 "topologySpreadConstraints": [{
                     "maxSkew": 1,
                     "topologyKey": "kubernetes.io/hostname",

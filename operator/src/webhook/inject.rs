@@ -12,7 +12,7 @@ use super::{Admission, Request};
 use crate::{
     Operator,
     api::call,
-    pod::{CONTAINER, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template, VOLUMES},
+    pod::{self, CONTAINER, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template, VOLUMES},
 };
 
 /// The image's own user, for a pod that would make the gate root.
@@ -53,8 +53,8 @@ fn inject(pod: &Value, template: &Template<'_>, service_spec: Option<&Value>) ->
     }
     // Last among the sidecars, it starts after a mesh's proxy and ends before it, and so can make its last report.
     put(&mut spec["initContainers"], gate);
-    template.volumes().into_iter().for_each(|volume| put(&mut spec["volumes"], volume));
-    template.pull_secrets().for_each(|secret| put(&mut spec["imagePullSecrets"], secret));
+    pod::volumes().into_iter().for_each(|volume| put(&mut spec["volumes"], volume));
+    pod::pull_secrets(template.options).for_each(|secret| put(&mut spec["imagePullSecrets"], secret));
     delay_stop(spec, template.options.gate.stop_delay_seconds);
 
     Ok(Admission { patch: json_patch::diff(pod, &injected), warnings: warnings(pod, template.service, service_spec) })

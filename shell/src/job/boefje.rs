@@ -158,10 +158,7 @@ async fn output(State(shared): State<Arc<Shared>>, Path((key, index)): Path<(Str
     let mut names = BTreeSet::new();
     for (position, File { name, content, tags }) in output.files.into_iter().flatten().enumerate() {
         // Old adapters give no name, and any name may be one that cannot be saved under.
-        let usable = |name: &String| {
-            !name.contains('/')
-                && job::File { name: format!("{prefix}{name}"), size: 0, tags: Vec::new() }.is_well_formed()
-        };
+        let usable = |name: &String| !name.contains('/') && job::File::is_safe_name(&format!("{prefix}{name}"));
         let mut name = name.filter(usable).unwrap_or_else(|| position.to_string());
         while !names.insert(name.clone()) {
             name.push('_');

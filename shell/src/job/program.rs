@@ -17,7 +17,7 @@ use std::{
 
 use rustix::{
     fs::OFlags,
-    process::{Pid, kill_process, kill_process_group},
+    process::{Pid, getpid, kill_process, kill_process_group},
 };
 use tallygate_model::job::{Blob, Exit, Program, Signal, Stop, Task};
 use tokio::{
@@ -119,15 +119,7 @@ pub(super) async fn accompany(interruptions: &mut Interruptions, deadline: impl 
 
 /// Signals every process that this one can see, but for the pod's own first and itself.
 fn signal_others(signal: Signal) {
-    let pids = fs::read_dir("/proc")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    for pid in pids
-        .filter(|&pid: &u32| pid != 1 && pid != std::process::id())
-        .filter_map(|pid| Pid::from_raw(pid.cast_signed()))
-    {
+    for pid in crate::process::visible().filter(|&pid| pid != Pid::INIT && pid != getpid()) {
         let _ = kill_process(pid, native(signal));
     }
 }
