@@ -98,10 +98,12 @@ pub(super) async fn run_all(
 /// Beside containers that share the pod's process ids: passes signals on to them until Kubernetes says that they
 /// have ended.
 pub(super) async fn accompany(interruptions: &mut Interruptions, deadline: impl Future<Output = Option<Instant>>) {
-    let mut deadline = Some(Box::pin(deadline));
+    let (mut deadline, terminated) = (Some(Box::pin(deadline)), interruptions.terminated.clone());
     loop {
         let earlier = interruptions.stopped;
         let signal = tokio::select! {
+            // After a timeout, `next` no longer tells of this.
+            () = terminated.cancelled() => return,
             signal = interruptions.next() => signal,
             Some(known) = async { deadline.as_mut()?.await } => {
                 (interruptions.deadline, deadline) = (known, None);
