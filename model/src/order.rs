@@ -111,6 +111,15 @@ pub enum Ending {
     Broken(String),
 }
 
+impl Submission {
+    /// Waiting orders are kept in memory, so each must be small.
+    pub fn check_size(&self) -> Result<(), &'static str> {
+        let bytes: usize = self.arguments.iter().map(String::len).sum();
+        let fits = self.arguments.len() <= 4096 && bytes <= 128 * 1024;
+        if fits { Ok(()) } else { Err("An order may have 4096 arguments, of 128 KiB together") }
+    }
+}
+
 impl Exec {
     /// The first forbidden character in `arguments`. NUL always is, as no program can be given it.
     pub fn forbidden_in(&self, arguments: &[String]) -> Option<char> {

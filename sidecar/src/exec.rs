@@ -110,6 +110,7 @@ async fn execute<'p>(
     caller: &Caller,
     submission: Submission,
 ) -> Answer {
+    submission.check_size().map_err(|limit| Refusal::BodyTooLarge.saying(limit))?;
     if let Some(character) = exec.forbidden_in(&submission.arguments) {
         return Err(Refusal::ForbiddenCharacter
             .saying(format!("Forbidden character in argument: {}", request::quoted(character))));
@@ -129,7 +130,9 @@ async fn execute<'p>(
         Err(refused)
     };
     if let Err(refused) = caller.call(Action::Submit(submission)).await {
-        return settle(charge, refused);
+        let unknown = format!("The order may or may not be queued. Look at orders/{id} before sending it again.");
+        let unanswered = refused.refusal == Refusal::RunnerUnavailable;
+        return settle(charge, if unanswered { refused.refusal.saying(unknown) } else { refused });
     }
     if !synchronous {
         charge.answered(StatusCode::ACCEPTED, None);

@@ -58,7 +58,7 @@ refusals! {
     BodyTooLarge PAYLOAD_TOO_LARGE "The request's body is too large.",
     QueueFull TOO_MANY_REQUESTS "Too many orders are waiting.",
     ReloadFailed INTERNAL_SERVER_ERROR "Reload failed",
-    RunnerUnavailable SERVICE_UNAVAILABLE "Orders cannot be handled at the moment. Look at the queue before sending one again.",
+    RunnerUnavailable SERVICE_UNAVAILABLE "Orders cannot be handled at the moment. Try again shortly.",
     IntegrityCheckFailed SERVICE_UNAVAILABLE "Configuration integrity check failed. Reload or restart the service.",
     NoRoute NOT_FOUND "No route serves this path.",
     RequestTimeout REQUEST_TIMEOUT "The request took too long to arrive.",

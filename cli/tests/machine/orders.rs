@@ -51,6 +51,21 @@ fn the_documents_examples_work_and_each_order_is_billed_once() {
 }
 
 #[test]
+fn arguments_have_a_limit_and_a_finished_order_keeps_few() {
+    let (_machine, api) = plain();
+    let order = |arguments: Vec<String>| {
+        api.execute(ADMIN, json!({"command": "true", "arguments": arguments, "synchronous": true}))
+    };
+    for too_much in [vec![String::new(); 4097], vec!["x".repeat(65_537); 2]] {
+        assert_eq!(order(too_much).verdict(), "413 BodyTooLarge");
+    }
+    let most = order(vec!["x".repeat(32); 4096]).json();
+    assert_eq!(most["result"]["return_code"], 0);
+    let path = format!("orders/{}", most["order_id"].as_str().unwrap());
+    eventually(Some(32), || api.call(ADMIN, &path, None).json()["order"]["arguments"].as_array().map(Vec::len));
+}
+
+#[test]
 fn errors_have_vigrids_codes_and_words() {
     let (machine, api) = plain();
     let deep = format!(r#"{{"command": "ls", "x": {}{}}}"#, "[".repeat(64), "]".repeat(64));
