@@ -116,11 +116,13 @@ fn read_document(file: &Path) -> anyhow::Result<Value> {
         .with_context(|| format!("{} must hold one map of settings", file.display()))
 }
 
+/// Leaves alone what is the user's own JSON.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
+            let is_own = |name: &str| !matches!(name, "input" | "inputs" | "settingsSchema");
+            fields.iter_mut().filter(|(name, _)| is_own(name)).for_each(|(_, field)| drop_nulls(field));
         }
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),
         _ => {}

@@ -19,7 +19,7 @@ fn metadata() -> (Value, Value) {
 }
 
 fn import(source: &str, more: &[&str]) -> Output {
-    tallygate(&[&["import", "boefje", source, "--input", r#"{"name": "a"}"#], more].concat(), "")
+    tallygate(&[&["import", "boefje", source, "--input", r#"{"name": "a", "port": null}"#], more].concat(), "")
 }
 
 #[test]
@@ -32,7 +32,7 @@ fn settings_are_held_against_the_schema() {
     assert!(output.stderr.contains("scan_level has no equal") && !output.stdout.contains("hunter2"), "{output:?}");
     let manifest = output.ok();
     assert!(
-        ["image: example.com/nmap:1", "- -Pn", "secretKeyRef"].iter().all(|part| manifest.contains(part)),
+        ["image: example.com/nmap:1", "- -Pn", "port: null", "secretKeyRef"].iter().all(|part| manifest.contains(part)),
         "{manifest}"
     );
     tallygate(&["check", "-f", "-"], &manifest).ok();
