@@ -36,4 +36,4 @@ e2e: tools ## Run the end-to-end tests on a new test cluster; TEST selects some 
 	e2e/run tests $(TEST)
 
 tools:
-	@scripts/need cc=build-essential curl openssl ps=procps
+	@scripts/need cc=build-essential curl openssl ps=procps sqlite3

@@ -382,6 +382,11 @@ spec:
                 description: The number of the signal that ended the program.
                 format: int32
                 type: integer
+              spentSignal:
+                description: >-
+                  The value of the signal annotation that an earlier attempt received, and that
+                  no later one will.
+                type: string
               startedAt:
                 description: When its program started.
                 format: date-time

@@ -235,7 +235,9 @@ impl Output {
         if self.attempt != status.attempt {
             *self = Self { attempt: status.attempt, positions: [0; 2] };
         }
-        if let Some(attempt) = self.attempt.filter(|_| status.phase >= Some(Phase::Running)) {
+        if let Some(attempt) =
+            self.attempt.filter(|_| status.phase >= Some(Phase::Running) || status.started_at.is_some())
+        {
             let [stdout, stderr] = &mut self.positions;
             site.copy(name, attempt, Blob::Stdout, stdout, &mut io::stdout()).await?;
             site.copy(name, attempt, Blob::Stderr, stderr, &mut io::stderr()).await?;

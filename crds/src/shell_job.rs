@@ -230,6 +230,9 @@ pub struct ShellJobStatus {
     /// The number of the signal that ended the program.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signal: Option<i32>,
+    /// The value of the signal annotation that an earlier attempt received, and that no later one will.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spent_signal: Option<String>,
     /// For a batch, how each input fared: `Succeeded`, `Failed` or `Skipped`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub results: Vec<String>,

@@ -142,6 +142,13 @@ pub enum Signal {
     Usr2,
 }
 
+impl Signal {
+    /// Whether it asks a job to end. The others mean what the program takes them to mean.
+    pub fn asks_to_end(self) -> bool {
+        matches!(self, Self::Int | Self::Kill | Self::Term)
+    }
+}
+
 impl Exit {
     /// As a shell reports it.
     pub fn code(&self) -> i32 {

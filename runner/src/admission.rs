@@ -24,36 +24,62 @@ const NO_ROUTE: &str = "/jobs";
 pub(crate) struct Permit {
     pub(crate) run_as: Option<RunAs>,
     /// Absent for an order too, which the gate bills.
-    payer: Option<(Account, Arc<Settings>, Arc<User>)>,
+    pub(crate) payer: Option<Payer>,
+}
+
+pub(crate) struct Payer {
+    account: Account,
+    settings: Arc<Settings>,
+    user: Arc<User>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Charge {
+    /// Only looks at the quota.
+    Check,
+    /// Puts the job on the bill if the quota allows.
+    Reserve,
+    /// Puts the job on the bill, as it is running already.
+    Bill,
 }
 
 impl<P: Platform> Runner<P> {
+    async fn payer(&self, job: &Job, name: &str) -> Option<Payer> {
+        let account = self.platform.account(&(job.key.0.clone(), name.into())).await?;
+        let config = self.platform.config(&account.service).await;
+        Some(Payer { settings: config.settings.clone()?, user: config.users.get(&account.username)?.clone(), account })
+    }
+
     /// Judges by the user's rules as they are now.
     pub(crate) async fn admit(&self, job: &Job, plan: &Plan) -> Result<Permit, Failure> {
         let Some(name) = &plan.spec.user else { return Ok(Permit { run_as: plan.run_as.clone(), payer: None }) };
         let missing = || Failure::new(USER_NOT_FOUND, format!("there is no ServiceUser `{name}` that is admitted"));
-        let account = self.platform.account(&(job.key.0.clone(), name.clone())).await.ok_or_else(missing)?;
-        let config = self.platform.config(&account.service).await;
-        let (settings, user) =
-            config.settings.clone().zip(config.users.get(&account.username).cloned()).ok_or_else(missing)?;
+        let payer = self.payer(job, name).await.ok_or_else(missing)?;
+        let user = &payer.user;
         if user.suspended {
             return Err(Failure::new("UserSuspended", format!("the ServiceUser `{name}` is suspended")));
         }
         let (command, arguments) = plan.command_line();
         user.may_run(&command, &arguments).map_err(|denial| Failure::new("CommandDenied", denial))?;
         let run_as = user.commands.as_ref().and_then(|rules| rules.run_as.clone());
-        Ok(Permit { run_as, payer: job.order.is_none().then_some((account, settings, user)) })
+        Ok(Permit { run_as, payer: job.order.is_none().then_some(payer) })
     }
 
-    /// Checks the quota, and with `bill` puts the job on the bill. A job that is on it already always passes.
+    /// Bills a boefje whose own container has started, whatever has become of its user's rules since the claim.
+    pub(crate) async fn bill(&self, job: &Job, plan: &Plan) -> anyhow::Result<()> {
+        let Some(name) = &plan.spec.user else { return Ok(()) };
+        self.charge(job, plan, self.payer(job, name).await.as_ref(), Charge::Bill).await.map(drop)
+    }
+
+    /// A job that is on the bill already always passes.
     pub(crate) async fn charge(
         &self,
         job: &Job,
         plan: &Plan,
-        permit: &Permit,
-        bill: bool,
+        payer: Option<&Payer>,
+        charge: Charge,
     ) -> anyhow::Result<Result<(), Failure>> {
-        let Some((account, settings, user)) = &permit.payer else { return Ok(Ok(())) };
+        let Some(Payer { account, settings, user }) = payer else { return Ok(Ok(())) };
         let (now, default_route) = (Timestamp::now(), NO_ROUTE.parse::<Prefix>()?);
         let prices = PriceList::new(settings.endpoints.clone(), settings.default_price);
         let item =
@@ -74,14 +100,14 @@ impl<P: Platform> Runner<P> {
         if self.ledger.has_recorded(&gate, &report).await? {
             return Ok(Ok(()));
         }
-        if let Some(quota) = user.quota {
+        if let Some(quota) = user.quota.filter(|_| charge != Charge::Bill) {
             let spent = self.ledger.spent(&account.service, Day::of(now), None).await?;
             if quota.allowance(spent.users.get(&account.username).copied().unwrap_or_default(), 0, now).remaining == 0 {
                 let message = format!("the user's quota is used up until {}", quota.resets_at(now));
                 return Ok(Err(Failure::new("QuotaExceeded", message)));
             }
         }
-        if bill {
+        if charge != Charge::Check {
             self.ledger.record(&gate, &[report], now).await?;
         }
         Ok(Ok(()))

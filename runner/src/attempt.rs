@@ -40,14 +40,14 @@ impl<P: Platform> Runner<P> {
             Timestamp::now().duration_since(since).try_into().is_ok_and(|age: Duration| age >= limit)
                 && (!resumed || began.elapsed() >= CATCH_UP)
         };
-        let (mut cause, mut spoke) = (None, None::<Instant>);
+        let (mut cause, mut spoke, mut billed) = (None, None::<Instant>, !plan.runs_by_entrypoint());
         loop {
             // In this order, so that a run that has ended has said all that it will.
             let sighting = self.platform.sight(job, number).await?;
             let mut run = self.ledger.run(&attempt).await?;
             if run.is_none() {
                 let failure = match &sighting {
-                    _ if slot.is_signalled() => Some(verdict::killed_before_start()),
+                    _ if slot.is_signalled() => Some(verdict::killed_before(number)),
                     Sighting::Ended(Ending { cause, .. }) => Some(cause.clone().unwrap_or_else(verdict::never_started)),
                     Sighting::Pending(obstacle) if passed(launched, plan.start_timeout) => {
                         Some(verdict::start_timeout(obstacle.as_ref()))
@@ -63,6 +63,11 @@ impl<P: Platform> Runner<P> {
                 run.as_ref().and_then(|run| run.holder.strip_prefix(CANCELLED)?.split_once(' '))
             {
                 return Ok(Verdict::failed(Failure::new(reason, message)));
+            }
+
+            if !billed && run.as_ref().is_some_and(|run| run.started.is_some() || sighting.has_run()) {
+                self.bill(job, plan).await?;
+                billed = true;
             }
 
             let ending = match (sighting, &run) {

@@ -11,6 +11,8 @@ use uuid::Uuid;
 /// Holds the [`OrderFacts`] of a job that an `exec` route made, as JSON.
 pub const ORDER_ANNOTATION: &str = "tallygate.dev/order";
 
+const KEPT_ARGUMENT_BYTES: usize = 1024;
+
 /// A namespace and a name.
 pub type Key = (String, String);
 /// When a job was created, and what orders it within that second.
@@ -59,6 +61,23 @@ impl OrderFacts {
 impl Job {
     pub fn attempt(&self, number: u16) -> Attempt {
         Attempt { job: self.uid.clone(), number }
+    }
+
+    /// Without what can be large. An order keeps its command, and the start of its arguments.
+    pub(crate) fn abridged(&self) -> Self {
+        let abridge = |plan: &Plan| {
+            let (mut plan, mut room) = (plan.clone(), KEPT_ARGUMENT_BYTES);
+            let spec = &mut plan.spec;
+            (spec.script, spec.boefje, spec.input, spec.inputs, spec.env, spec.volumes) = Default::default();
+            let fits = |argument: &&String| room.checked_sub(argument.len() + 1).map(|left| room = left).is_some();
+            let kept = spec.arguments.iter().take_while(fits).count();
+            if kept < spec.arguments.len() {
+                spec.arguments = [&spec.arguments[..kept], &["...".into()]].concat();
+            }
+            plan
+        };
+        let plan = self.plan.as_ref().map(abridge).map_err(Problem::clone);
+        Self { key: self.key.clone(), uid: self.uid.clone(), order: self.order.clone(), plan, ..*self }
     }
 
     pub(crate) fn queue(&self) -> Option<Queue> {

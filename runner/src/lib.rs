@@ -9,6 +9,8 @@ mod driver;
 mod job;
 mod orders;
 mod platform;
+mod record;
+mod slot;
 mod task;
 mod verdict;
 mod wrapper;
@@ -23,10 +25,13 @@ pub use job::{Job, Key, NewJob, ORDER_ANNOTATION, OrderFacts};
 pub use platform::{Account, Ending, Failure, Launch, LaunchError, Platform, Sighting};
 use tallygate_crds::shell_job::ShellJobStatus;
 use tallygate_ledger::Ledger;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::job::{Place, Queue};
+use self::{
+    job::{Place, Queue},
+    slot::Slot,
+};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Jobs")]
@@ -67,23 +72,6 @@ struct Jobs {
     queues: HashMap<Queue, BTreeSet<(Place, Key)>>,
 }
 
-/// A job and all that changes about it. While it has a slot, the slot's status is ahead of the stored one.
-struct Slot {
-    job: Job,
-    status: watch::Sender<ShellJobStatus>,
-    /// The value of its signal annotation.
-    signal: watch::Sender<Option<String>>,
-    /// Something about its attempt has changed.
-    wake: Notify,
-    deleted: CancellationToken,
-}
-
-impl Slot {
-    fn is_signalled(&self) -> bool {
-        self.signal.borrow().as_deref().and_then(wrapper::parse_signal).is_some()
-    }
-}
-
 impl<P: Platform> Runner<P> {
     /// The runner's tasks end with `ended`.
     pub fn new(platform: P, ledger: Ledger, limits: Limits, ended: CancellationToken) -> Arc<Self> {
@@ -122,8 +110,7 @@ impl<P: Platform> Runner<P> {
             None => {}
         }
         let waits = !status.is_final();
-        let (status, signal) = (watch::Sender::new(status), watch::Sender::new(signal));
-        let slot = Arc::new(Slot { job, status, signal, wake: Notify::new(), deleted: self.ended.child_token() });
+        let slot = Arc::new(Slot::new(job, status, signal, self.ended.child_token()));
         let mut jobs = self.jobs();
         jobs.slots.insert(slot.job.key.clone(), slot.clone());
         if let Some(queue) = slot.job.queue().filter(|_| waits) {
@@ -158,6 +145,13 @@ impl<P: Platform> Runner<P> {
             jobs.queues.remove(&queue);
         }
         self.queues_changed.send_replace(());
+    }
+
+    /// Keeps of a finished job only what can still be asked about it.
+    fn retire(&self, slot: &Arc<Slot>) {
+        if let Some(held) = self.jobs().slots.get_mut(&slot.job.key).filter(|held| Arc::ptr_eq(held, slot)) {
+            *held = Arc::new(Slot::new(slot.job.abridged(), slot.status.borrow().clone(), None, slot.deleted.clone()));
+        }
     }
 
     fn slot(&self, key: &Key) -> Option<Arc<Slot>> {

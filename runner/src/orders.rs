@@ -77,10 +77,11 @@ impl<P: Platform> Runner<P> {
 }
 
 impl<P: Platform> Desk<'_, P> {
-    async fn submit(
-        &self,
-        Submission { id, command, arguments, timeout: limit, synchronous, client }: Submission,
-    ) -> anyhow::Result<Reply> {
+    async fn submit(&self, submission: Submission) -> anyhow::Result<Reply> {
+        if let Err(limit) = submission.check_size() {
+            return Ok(Reply::Rejected(Rejection::Denied, limit.into()));
+        }
+        let Submission { id, command, arguments, timeout: limit, synchronous, client } = submission;
         let (runner, exec) = (self.runner, self.exec);
         if self.find(id).is_some() {
             return Ok(Reply::Done);
@@ -128,7 +129,7 @@ impl<P: Platform> Desk<'_, P> {
     async fn kill(&self, id: Option<Uuid>, signal: Signal) -> anyhow::Result<Reply> {
         let is_meant = |slot: &Arc<Slot>| match id {
             Some(id) => slot.job.key == self.key(id),
-            None => slot.status.borrow().attempt.is_some(),
+            None => slot.launched().is_some(),
         };
         let target = self.unfinished().into_iter().find(is_meant);
         let Some((slot, order)) = target.as_ref().and_then(|slot| Some((slot, slot.job.order.as_ref()?))) else {
@@ -142,7 +143,8 @@ impl<P: Platform> Desk<'_, P> {
     /// Oldest first.
     fn unfinished(&self) -> Vec<Arc<Slot>> {
         let jobs = self.runner.jobs();
-        let slots = jobs.queues.get(&self.queue()).into_iter().flatten().filter_map(|(_, key)| jobs.slots.get(key));
+        let slots = jobs.queues.get(&self.queue()).into_iter().flatten();
+        let slots = slots.filter_map(|(place, key)| jobs.slots.get(key).filter(|slot| slot.job.place == *place));
         slots.filter(|slot| self.may_see(slot) && !slot.status.borrow().is_final()).cloned().collect()
     }
 

@@ -91,6 +91,17 @@ pub struct Ending {
     pub cause: Option<Failure>,
 }
 
+impl Sighting {
+    /// Whether the program's container is known to have started.
+    pub(crate) fn has_run(&self) -> bool {
+        match self {
+            Self::Running(None) => true,
+            Self::Ended(Ending { exit_codes, cause: None }) => exit_codes.iter().any(Option::is_some),
+            _ => false,
+        }
+    }
+}
+
 impl Failure {
     pub fn new(reason: impl Display, message: impl Display) -> Self {
         Self { reason: reason.to_string(), message: message.to_string() }

@@ -110,8 +110,11 @@ pub(crate) fn starting() -> Failure {
     Failure::new("Starting", "waiting for the program to start")
 }
 
-pub(crate) fn killed_before_start() -> Failure {
-    Failure::new(KILLED, "it was killed before it started")
+pub(crate) fn killed_before(attempt: u16) -> Failure {
+    match attempt {
+        1 => Failure::new(KILLED, "it was killed before it started"),
+        _ => Failure::new(KILLED, format!("it was killed before attempt {attempt} started")),
+    }
 }
 
 pub(crate) fn never_started() -> Failure {

@@ -1,24 +1,25 @@
 //! The runner's end of a wrapper's connection.
 
-use std::{collections::BTreeMap, convert::Infallible, io, sync::Arc};
+use std::{collections::BTreeMap, convert::Infallible, fmt::Display, io, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use tallygate_ledger::Run;
 use tallygate_model::{
     channel::SILENCE,
-    job::{Blob, CHUNK_BYTES, Down, MAX_FILES, MAX_MESSAGE_BYTES, Signal, Up},
+    job::{Blob, CHUNK_BYTES, Down, MAX_FILES, MAX_MESSAGE_BYTES, Up},
 };
-use tallygate_runtime::wire;
+use tallygate_runtime::{logs::Outage, wire};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::Mutex,
-    time::timeout,
+    time::{sleep, timeout},
 };
 
-use crate::{Key, Launch, Platform, Runner, Slot, task::task};
+use crate::{Key, Launch, Platform, Runner, Slot, admission::Charge, task::task};
 
 /// Beyond the limit, for the marks and notes that a wrapper adds.
 const SLACK_BYTES: u64 = 64 * 1024;
+const RETRY: Duration = Duration::from_secs(1);
 
 impl<P: Platform> Runner<P> {
     /// Serves a wrapper that the platform knows to belong to this attempt at this job. `holder` tells it from any
@@ -38,10 +39,20 @@ impl<P: Platform> Runner<P> {
         };
         self.started.cancelled().await;
         let slot = self.slot(key).filter(|slot| slot.job.uid == uid);
-        let (slot, mut run) = match self.welcome(slot, attempt, holder).await {
-            Ok(Ok((slot, run, task))) => (send(task).await.map(|()| slot)?, run),
-            Ok(Err(dismissal)) => return Ok(send(Down::Dismissed(dismissal)).await?),
-            Err(error) => return Ok(send(Down::Refused(format!("{error:#}"))).await?),
+        let heartbeats = async {
+            loop {
+                sleep(SILENCE / 3).await;
+                send(Down::Heartbeat).await?;
+            }
+        };
+        let welcome = tokio::select! {
+            welcome = insist(|| self.welcome(slot.clone(), attempt, holder)) => welcome,
+            Err::<Infallible, io::Error>(error) = heartbeats => return Err(error.into()),
+            () = self.ended.cancelled() => return Ok(()),
+        };
+        let (slot, mut run) = match welcome {
+            Ok((slot, run, task)) => (send(task).await.map(|()| slot)?, run),
+            Err(farewell) => return Ok(send(farewell).await?),
         };
 
         let (attempt, mut lengths) = (slot.job.attempt(attempt), BTreeMap::new());
@@ -54,25 +65,25 @@ impl<P: Platform> Runner<P> {
                         let end = position.saturating_add(data.0.len() as u64);
                         lengths.insert(blob, end);
                         let total = lengths.values().fold(0, |total: u64, &length| total.saturating_add(length));
-                        let stored = self.ledger.output_length(&attempt, blob).await?;
+                        let stored = insist(|| self.ledger.output_length(&attempt, blob)).await;
                         let exists = blob < Blob::File(MAX_FILES as u16) && (1..=CHUNK_BYTES).contains(&data.0.len());
                         ensure!(
                             position <= stored && exists && total <= self.limits.output_limit + SLACK_BYTES,
                             "the output is out of bounds"
                         );
                         if run.outcome.is_none() && end > stored {
-                            self.ledger.put_chunk(&attempt, blob, position, &data.0).await?;
+                            insist(|| self.ledger.put_chunk(&attempt, blob, position, &data.0)).await;
                         }
                     }
                     Up::Started { pid, at } => {
                         run.started = Some((at, pid));
-                        self.ledger.put_run(&attempt, &run).await?;
+                        insist(|| self.ledger.put_run(&attempt, &run)).await;
                         slot.wake.notify_one();
                     }
                     Up::Finished(outcome) => {
                         ensure!(outcome.is_well_formed(), "the outcome is malformed");
                         run.outcome = Some(outcome);
-                        self.ledger.put_run(&attempt, &run).await?;
+                        insist(|| self.ledger.put_run(&attempt, &run)).await;
                         slot.wake.notify_one();
                         return Ok(send(Down::Stored).await?);
                     }
@@ -83,8 +94,8 @@ impl<P: Platform> Runner<P> {
         let pass_signals = async {
             let mut signals = slot.signal.subscribe();
             loop {
-                let value = signals.borrow_and_update().clone();
-                let signal = value.and_then(|id| Some(Down::Signal { signal: parse_signal(&id)?, id }));
+                signals.mark_unchanged();
+                let signal = slot.pending_signal().map(|(signal, id)| Down::Signal { signal, id });
                 send(signal.unwrap_or(Down::Heartbeat)).await?;
                 let _ = timeout(SILENCE / 3, signals.changed()).await;
             }
@@ -96,22 +107,21 @@ impl<P: Platform> Runner<P> {
         }
     }
 
-    /// The outer error is one that may pass; the inner one is final.
+    /// The outer error is the ledger's. The inner one is what to tell a wrapper that gets no task.
     async fn welcome(
         &self,
         slot: Option<Arc<Slot>>,
         number: u16,
         holder: &str,
-    ) -> anyhow::Result<Result<(Arc<Slot>, Run, Down), String>> {
-        let Some(slot) = slot else { return Ok(Err("the ShellJob is gone".into())) };
-        let (job, attempt) = (&slot.job, slot.job.attempt(number));
-        let (current, over) = {
-            let status = slot.status.borrow();
-            (status.attempt.unwrap_or(0), status.is_final())
-        };
-        let plan = job.plan.as_ref().ok().filter(|_| !over && number >= current);
-        let Some(plan) = plan else { return Ok(Err("this attempt is over".into())) };
-        ensure!(number == current, "this attempt has not been launched");
+    ) -> anyhow::Result<Result<(Arc<Slot>, Run, Down), Down>> {
+        let dismiss = |reason: &str| Ok(Err(Down::Dismissed(reason.into())));
+        let Some(slot) = slot else { return dismiss("the ShellJob is gone") };
+        let (job, attempt, current) = (&slot.job, slot.job.attempt(number), slot.launched().unwrap_or(0));
+        let plan = job.plan.as_ref().ok().filter(|_| !slot.status.borrow().is_final() && number >= current);
+        let Some(plan) = plan else { return dismiss("this attempt is over") };
+        if number > current {
+            return Ok(Err(Down::Refused("this attempt has not been launched".into())));
+        }
 
         let mut local = None;
         if self.ledger.run(&attempt).await?.is_none() {
@@ -122,8 +132,10 @@ impl<P: Platform> Runner<P> {
                     Err(failure) => return anyhow::Ok(Err(failure)),
                 };
                 let launch = Launch { job, plan, attempt: number, run_as: permit.run_as.as_ref() };
+                // A boefje's own image has yet to be pulled, so it is billed later.
+                let charge = if plan.runs_by_entrypoint() { Charge::Check } else { Charge::Reserve };
                 Ok(match self.platform.local(launch) {
-                    Ok(local) => self.charge(job, plan, &permit, true).await?.map(|()| local),
+                    Ok(local) => self.charge(job, plan, permit.payer.as_ref(), charge).await?.map(|()| local),
                     Err(failure) => Err(failure),
                 })
             };
@@ -137,14 +149,21 @@ impl<P: Platform> Runner<P> {
         }
         let run = self.ledger.claim(&attempt, holder).await.context("cannot claim the run")?;
         if run.holder != holder {
-            return Ok(Err("this attempt was cancelled, or another process has it".into()));
+            return dismiss("this attempt was cancelled, or another process has it");
         }
         let task = task(Launch { job, plan, attempt: number, run_as: None }, local, self.limits.output_limit);
         Ok(Ok((slot, run, Down::Task(Box::new(task)))))
     }
 }
 
-/// The signal that an annotation's value asks for.
-pub(crate) fn parse_signal(value: &str) -> Option<Signal> {
-    value.split(' ').next()?.parse().ok()
+/// Waits out a ledger that fails. On a single machine, hanging up on the wrapper would end its program.
+async fn insist<T, E: Display, F: Future<Output = Result<T, E>>>(call: impl Fn() -> F) -> T {
+    let mut outage = Outage::default();
+    loop {
+        match call().await {
+            Ok(value) => return value,
+            Err(error) => outage.failed("store a job's progress", format_args!("{error:#}")),
+        }
+        sleep(RETRY).await;
+    }
 }

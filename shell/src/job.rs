@@ -95,7 +95,9 @@ impl Interruptions {
                 Signal::Kill
             }
             Some(signal) = self.signals.recv() => {
-                self.stopped.get_or_insert(Stop::Signalled);
+                if signal.asks_to_end() {
+                    self.stopped.get_or_insert(Stop::Signalled);
+                }
                 signal
             }
         }

@@ -146,7 +146,10 @@ fn a_users_rules_and_quota_apply_and_the_run_is_billed_once() {
 #[test]
 fn run_as_switches_the_user_or_says_why_not() {
     let machine = with_jobs(
-        &[("who", json!({"script": "id -u; id -G; touch $TALLYGATE_OUTPUT/mine", "runAs": "4242:4343"}))],
+        &[(
+            "who",
+            json!({"script": "id -u >/dev/stdout; id -G 2>/dev/stderr; touch $TALLYGATE_OUTPUT/mine", "runAs": "4242:4343"}),
+        )],
         &[],
     );
     let status = ended(&machine, "who");
@@ -166,6 +169,60 @@ fn a_killed_job_gets_its_signal_and_is_not_retried() {
     let output = machine.job(&["logs", "-f", "long"]);
     assert_eq!((output.code, &*output.stdout, &*summary(&machine, "long")), (Some(9), "hi\nbye\n", "Failed Killed 9"));
     machine.job(&["kill", "long"]).fails_with("has already ended");
+}
+
+#[test]
+fn a_signal_that_the_program_handles_stops_neither_a_batch_nor_its_retries() {
+    let mut machine = Machine::new();
+    let seen = machine.path("seen").display().to_string();
+    let script = format!(
+        "echo >>{seen}; n=$(wc -l <{seen}); if [ $n = 1 ]; then trap 'exit 0' HUP; echo waiting; sleep 100 & wait; fi; [ $n != 2 ]"
+    );
+    let deaf = json!({"script": "echo waiting; exec sleep 100", "retries": 1});
+    let batch = json!({"script": script, "inputs": [1, 2], "retries": 1});
+    machine.write("jobs", &[resource("ShellJob", "batch", batch), resource("ShellJob", "deaf", deaf)]);
+    machine.start();
+    for name in ["batch", "deaf"] {
+        eventually("waiting\n", || machine.job(&["logs", name]).stdout);
+        machine.job(&["kill", name, "--signal", "SIGHUP"]).ok();
+    }
+    assert_eq!(["batch", "deaf"].map(|name| summary(&machine, name)), ["Succeeded Completed 0", "Failed Killed 129"]);
+    assert_eq!(fs::read(seen).unwrap().len(), 4);
+}
+
+#[test]
+fn between_attempts_a_job_survives_a_restart_and_a_kill_keeps_its_last_result() {
+    let mut machine = with_jobs(&[("flaky", json!({"script": "echo no; exit 4", "retries": 100}))], &[]);
+    let backs_off = |machine: &Machine, attempt: u64| {
+        let is_due = |status: &Value| status["reason"] == "BackOff" && status["attempt"].as_u64() >= Some(attempt);
+        found(|| Some(status(machine, "flaky")).filter(is_due))
+    };
+    assert!(backs_off(&machine, 2).to_string().contains("NonZeroExit: the program exited with 4"));
+    machine.stop(Signal::KILL);
+    machine.start();
+    backs_off(&machine, 3);
+    machine.job(&["kill", "flaky"]).ok();
+    assert_eq!((&*summary(&machine, "flaky"), &*machine.job(&["logs", "flaky"]).stdout), ("Failed Killed 4", "no\n"));
+}
+
+#[test]
+fn a_running_job_waits_for_a_ledger_that_fails() {
+    let mut machine = Machine::new();
+    let go = machine.path("go");
+    let script = format!("echo before; until [ -e {} ]; do sleep 0.05; done; echo after", go.display());
+    machine.write("jobs", &[resource("ShellJob", "patient", json!({"script": script}))]);
+    machine.start();
+    eventually("before\n", || machine.job(&["logs", "patient"]).stdout);
+    let rename = |from: &str, to: &str| {
+        let ledger = machine.path("state/ledger.sqlite");
+        sh(&format!("sqlite3 -cmd '.timeout 30000' {} 'ALTER TABLE {from} RENAME TO {to}'", ledger.display()));
+    };
+    rename("job_chunks", "hidden");
+    fs::write(go, "").unwrap();
+    machine.await_log("cannot store a job's progress");
+    rename("hidden", "job_chunks");
+    assert_eq!(summary(&machine, "patient"), "Succeeded Completed 0");
+    assert_eq!(machine.job(&["logs", "patient"]).ok(), "before\nafter\n");
 }
 
 #[test]

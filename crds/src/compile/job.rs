@@ -84,6 +84,12 @@ impl Plan {
         self.spec.boefje.as_ref().is_some_and(|boefje| boefje.command.is_empty())
     }
 
+    /// How long its pod has from SIGTERM to SIGKILL. A wrapper that runs beside a boefje is sent SIGTERM when that
+    /// ends, so this is also how long its result can wait for the operator.
+    pub fn grace_period(&self) -> Duration {
+        Duration::from_secs(if self.runs_by_entrypoint() { 300 } else { 30 })
+    }
+
     /// How many times the program runs.
     pub fn runs(&self) -> usize {
         self.spec.inputs.len().max(1)

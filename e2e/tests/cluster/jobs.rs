@@ -210,6 +210,38 @@ fn only_one_pod_claims_a_run() {
 }
 
 #[test]
+fn a_job_that_is_made_again_goes_to_the_end_of_its_queue() {
+    let space = Space::new();
+    let queued = |name, script: &str| job(name, json!({"script": script, "queue": "q"}));
+    space.apply(&[queued("first", "trap 'sleep 5; exit' TERM; echo running; sleep 600 & wait")]);
+    space.await_sleeper("first");
+    space.apply(&[queued("second", "true")]);
+    space.kubectl("delete shelljob first").ok();
+    space.apply(&[queued("first", "true")]);
+    assert_eq!(["second", "first"].map(|name| space.ending(name)), ["Succeeded Completed 0"; 2]);
+    let time = |name, field: &str| text(&space.job_status(name)[field]).parse::<jiff::Timestamp>().unwrap();
+    assert!(time("second", "finishedAt") <= time("first", "launchedAt"));
+}
+
+#[test]
+fn a_boefje_is_billed_only_if_its_container_starts() {
+    let space = Space::new();
+    vigrid(&space);
+    let boefje = |name, spec| {
+        job(name, merged(json!({"boefje": {"id": name}, "user": "admin", "input": {"name": "silent"}}), spec))
+    };
+    space.apply(&[
+        boefje("absent", json!({"image": "test.invalid/absent:1", "startTimeout": "40s"})),
+        boefje("present", json!({"image": "test.invalid/boefje:1"})),
+    ]);
+    assert_eq!(
+        ["absent", "present"].map(|name| space.ending(name)),
+        ["Failed ImagePullFailed null", "Failed NoResult 0"]
+    );
+    assert_eq!(space.billed(), 1);
+}
+
+#[test]
 fn an_image_that_appears_late_still_runs() {
     let (space, image) = (Space::new(), format!("test.invalid/late:{}", std::process::id()));
     space.apply(&[job("late", json!({"image": image, "command": "true"}))]);

@@ -118,7 +118,7 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
         // So that the wrapper can signal a boefje, and the boefje is not process 1, which ignores SIGTERM.
         "shareProcessNamespace": beside,
         // For a boefje's result, this is how long the operator may be down.
-        "terminationGracePeriodSeconds": if beside { 300 } else { 30 },
+        "terminationGracePeriodSeconds": plan.grace_period().as_secs(),
         "securityContext": {
             "runAsNonRoot": user != Some(0),
             "runAsUser": user,

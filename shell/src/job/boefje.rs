@@ -35,6 +35,8 @@ struct Shared {
     metas: Vec<Value>,
     posted: Vec<OnceLock<bool>>,
     fetched: tokio::sync::Notify,
+    /// Held while a post is in memory, so that a batch needs no more of that than one boefje.
+    reading: tokio::sync::Mutex<()>,
     most_bytes: usize,
     spool: Arc<Spool>,
 }
@@ -76,6 +78,7 @@ impl Contract {
             metas: task.inputs.0.clone(),
             posted: task.inputs.0.iter().map(|_| OnceLock::new()).collect(),
             fetched: tokio::sync::Notify::new(),
+            reading: tokio::sync::Mutex::default(),
             // Base64 takes four bytes for three, and what is somewhat over the limit is cut rather than refused.
             most_bytes: (task.output_limit.saturating_mul(2).max(1 << 20)).try_into().unwrap_or(usize::MAX),
             spool,
@@ -143,12 +146,12 @@ async fn output(State(shared): State<Arc<Shared>>, Path((key, index)): Path<(Str
     };
     let too_large =
         |_| unusable(StatusCode::PAYLOAD_TOO_LARGE, format!("it broke off, or is over {} bytes", shared.most_bytes));
-    shared.running(&key, index)?;
+    let _turn = shared.reading.lock().await;
+    let boefje = &shared.running(&key, index)?["boefje"];
     let bytes = to_bytes(body, shared.most_bytes).await.map_err(too_large)?;
     let output: Output =
         json::parse(&bytes).map_err(|error| unusable(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()))?;
-    // Another post may have arrived while this one was read.
-    let boefje = &shared.running(&key, index)?["boefje"];
+    drop(bytes);
     shared.posted[index].get_or_init(|| output.status == Status::Completed);
 
     let id = format!("boefje/{}", boefje["id"].as_str().unwrap_or_default());

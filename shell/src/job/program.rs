@@ -3,12 +3,9 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, ErrorKind},
-    os::{
-        fd::OwnedFd,
-        unix::{
-            fs::{MetadataExt, OpenOptionsExt, PermissionsExt, chown},
-            process::CommandExt,
-        },
+    os::unix::{
+        fs::{MetadataExt, OpenOptionsExt, PermissionsExt, chown, fchown},
+        process::CommandExt,
     },
     path::Path,
     process::{Command, Stdio},
@@ -79,7 +76,7 @@ pub(super) async fn run_all(
             .env("TALLYGATE_OUTPUT", &output);
         command.args(contract.map(|contract| contract.url(index)));
 
-        let exit = run(command, &mut reaper, spool, interruptions).await?;
+        let exit = run(command, identity, &mut reaper, spool, interruptions).await?;
         let prefix = if task.inputs.0.len() > 1 { format!("{index}/") } else { String::new() };
         collect(&output, &prefix, identity.map(|(user, _)| user), spool);
         let _ = fs::remove_dir_all(&directory);
@@ -128,30 +125,36 @@ fn signal_others(signal: Signal) {
 
 async fn run(
     mut command: Command,
+    identity: Option<(u32, u32)>,
     reaper: &mut Reaper,
     spool: &Spool,
     interruptions: &mut Interruptions,
 ) -> io::Result<Exit> {
-    command.process_group(0).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = match command.spawn() {
+    let ((stdout, its_stdout), (stderr, its_stderr)) = (pipe_for(identity)?, pipe_for(identity)?);
+    let spawned = command.process_group(0).stdin(Stdio::null()).stdout(its_stdout).stderr(its_stderr).spawn();
+    // With it go this process's copies of the ends that the program writes to.
+    drop(command);
+    let child = match spawned {
         Ok(child) => child,
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Exit::NotFound),
         Err(error) => return Ok(Exit::CannotStart(error.to_string())),
     };
     spool.started(child.id());
     let pid = Pid::from_child(&child);
-    let (stdout, stderr) = (child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from));
     let mut copying = std::pin::pin!(async {
         tokio::try_join!(copy(stdout, Blob::Stdout, spool), copy(stderr, Blob::Stderr, spool))
     });
-    let mut copied = false;
+    let (mut copied, mut sent) = (false, None);
     let exit = loop {
         tokio::select! {
             exit = reaper.wait(pid) => break exit,
-            signal = interruptions.next() => drop(kill_process_group(pid, native(signal))),
+            signal = interruptions.next() => drop(kill_process_group(pid, *sent.insert(native(signal)))),
             _ = &mut copying, if !copied => copied = true,
         }
     };
+    if sent.is_some_and(|signal| exit == Exit::Signal(signal.as_raw())) {
+        interruptions.stopped.get_or_insert(Stop::Signalled);
+    }
     let _ = kill_process_group(pid, rustix::process::Signal::KILL);
     reaper.kill_all().await;
     if !copied {
@@ -160,8 +163,16 @@ async fn run(
     Ok(exit)
 }
 
-async fn copy(pipe: Option<OwnedFd>, blob: Blob, spool: &Spool) -> io::Result<()> {
-    let mut pipe = pipe::Receiver::from_owned_fd(pipe.ok_or(ErrorKind::BrokenPipe)?)?;
+/// The program owns the pipe, or it could not open it again as /dev/stdout.
+fn pipe_for(identity: Option<(u32, u32)>) -> io::Result<(pipe::Receiver, io::PipeWriter)> {
+    let (reader, writer) = io::pipe()?;
+    if let Some((user, group)) = identity {
+        fchown(&writer, Some(user), Some(group))?;
+    }
+    Ok((pipe::Receiver::from_owned_fd(reader.into())?, writer))
+}
+
+async fn copy(mut pipe: pipe::Receiver, blob: Blob, spool: &Spool) -> io::Result<()> {
     let mut buffer = vec![0; 64 * 1024];
     loop {
         match pipe.read(&mut buffer).await? {
