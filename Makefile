@@ -3,7 +3,7 @@ IMAGE ?= tallygate:$(VERSION)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SCRIPTS := .ci/run $(wildcard scripts/*) e2e/run e2e/cluster/cluster e2e/cluster/node
 
-.PHONY: help demo test lint generate image cluster e2e tools
+.PHONY: help demo test lint generate image cluster e2e h2spec peers tools
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /make \1\t/p' Makefile | expand -t 16
@@ -12,14 +12,20 @@ demo: tools ## Run a gate on this machine, send it requests and show the bill
 	cargo build --locked --workspace --bins
 	@scripts/demo
 
-test: tools ## Run all tests that need no cluster
+test: peers ## Run all tests that need no cluster
 	cargo test --locked --workspace
 
-lint: tools ## Check formatting, and run clippy and shellcheck
+h2spec: tools ## Hold the gate against h2spec, which needs Go
+	cargo build --locked --workspace --bins
+	scripts/h2spec
+
+lint: peers ## Check formatting, and run clippy, shellcheck and ruff
 	@scripts/need shellcheck
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- --deny warnings
 	shellcheck $(SCRIPTS)
+	$(TARGET)/peers/bin/ruff check e2e/peers
+	$(TARGET)/peers/bin/ruff format --check e2e/peers
 
 generate: ## Rewrite the CRDs from the types, and the plain manifests from the chart
 	TALLYGATE_GENERATE=1 cargo test --locked --workspace --test drift
@@ -36,4 +42,8 @@ e2e: tools ## Run the end-to-end tests on a new test cluster; TEST selects some 
 	e2e/run tests $(TEST)
 
 tools:
-	@scripts/need cc=build-essential curl openssl ps=procps sqlite3
+	@scripts/need cc=build-essential curl openssl ps=procps
+
+peers: tools
+	@scripts/need git sqlite3 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux
+	@scripts/peers

@@ -80,20 +80,152 @@ spec:
                   - Bearer
                 description: How users log in.
                 properties:
+                  clientCertificate:
+                    description: Whose client certificates count.
+                    properties:
+                      ca:
+                        description: The authorities that sign them, in PEM.
+                        properties:
+                          secretKeyRef:
+                            description: The Secret that holds the value. A change to it applies at once.
+                            properties:
+                              key:
+                                description: A key in that Secret.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The name of a Secret in this namespace.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - secretKeyRef
+                        type: object
+                    required:
+                    - ca
+                    type: object
+                  jwt:
+                    description: Whose JSON Web Tokens count.
+                    properties:
+                      audience:
+                        description: What `aud` must be, or hold.
+                        minLength: 1
+                        type: string
+                      ca:
+                        description: The authorities behind `jwksUri`, in PEM. Defaults to the public ones.
+                        properties:
+                          secretKeyRef:
+                            description: The Secret that holds the value. A change to it applies at once.
+                            properties:
+                              key:
+                                description: A key in that Secret.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The name of a Secret in this namespace.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - secretKeyRef
+                        type: object
+                      claim:
+                        default: sub
+                        description: The claim that a ServiceUser's `jwt.subject` is compared with.
+                        type: string
+                      hmacKey:
+                        description: A shared secret of at least 32 bytes, for HS256, HS384 and HS512.
+                        properties:
+                          secretKeyRef:
+                            description: The Secret that holds the value. A change to it applies at once.
+                            properties:
+                              key:
+                                description: A key in that Secret.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The name of a Secret in this namespace.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - secretKeyRef
+                        type: object
+                      issuer:
+                        description: What `iss` must be.
+                        minLength: 1
+                        type: string
+                      jwksUri:
+                        description: Where gates fetch the issuer's key set.
+                        maxLength: 2048
+                        pattern: ^https?://[^/@?#\s]+(/[^?#\s]*)?$
+                        type: string
+                      key:
+                        description: A key set in JSON, or one public key in PEM.
+                        properties:
+                          secretKeyRef:
+                            description: The Secret that holds the value. A change to it applies at once.
+                            properties:
+                              key:
+                                description: A key in that Secret.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The name of a Secret in this namespace.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - secretKeyRef
+                        type: object
+                    required:
+                    - audience
+                    - issuer
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set exactly one of jwksUri, key and hmacKey
+                      rule: "[has(self.jwksUri), has(self.key), has(self.hmacKey)].exists_one(set, set)"
                   methods:
                     default:
                     - Basic
                     - Bearer
-                    description: "`Basic` takes a username and a password; `Bearer` takes a token."
+                    description: "`Basic` takes a username and a password, and `Bearer` a token. `ClientCertificate` and `Jwt` each need their settings here."
                     items:
                       enum:
                       - Basic
                       - Bearer
+                      - ClientCertificate
+                      - Jwt
                       type: string
                     maxItems: 8
                     minItems: 1
                     type: array
                 type: object
+                x-kubernetes-validations:
+                - message: set jwt together with the method Jwt, or neither
+                  rule: has(self.jwt) == ('Jwt' in self.methods)
+                - message: set clientCertificate together with the method ClientCertificate, or neither
+                  rule: has(self.clientCertificate) == ('ClientCertificate' in self.methods)
               billing:
                 description: The currency, and the price of endpoints that state none.
                 properties:
@@ -105,6 +237,48 @@ spec:
                     description: A decimal in quotes. Zero if absent.
                     pattern: ^[0-9]{1,9}(\.[0-9]{1,9})?$
                     type: string
+                type: object
+              cors:
+                description: Lets pages of other origins call the service.
+                properties:
+                  allowCredentials:
+                    default: false
+                    description: Let browsers send the logins that they remember. Not with the origin `*`.
+                    type: boolean
+                  allowHeaders:
+                    description: Defaults to whichever the browser asks for.
+                    items:
+                      type: string
+                    type: array
+                  allowMethods:
+                    description: Defaults to whichever the browser asks for.
+                    items:
+                      type: string
+                    type: array
+                  allowOrigins:
+                    description: Origins such as `https://app.example.com`, or `*` for all.
+                    items:
+                      type: string
+                    minItems: 1
+                    type: array
+                  exposeHeaders:
+                    description: Response headers that scripts may read, beside those of rate limits.
+                    items:
+                      type: string
+                    type: array
+                  maxAge:
+                    description: How long a browser may keep the answer to a preflight.
+                    maxLength: 28
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                      rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+                  passPreflights:
+                    default: false
+                    description: Have the upstream answer these origins' preflights, with no login.
+                    type: boolean
+                required:
+                - allowOrigins
                 type: object
               cpuThreads:
                 default: 1
@@ -163,6 +337,18 @@ spec:
                   type: object
                 maxItems: 1024
                 type: array
+              forwardedHeader:
+                default: false
+                description: Give upstreams a `Forwarded` header too.
+                type: boolean
+              maxConnections:
+                default: 10000
+                description: >-
+                  The most connections to each gate. At the limit, the oldest that has never
+                  logged in makes room.
+                maximum: 1000000
+                minimum: 1
+                type: integer
               mode:
                 default: Sidecar
                 description: "`Sidecar` puts a gate into each pod that has the label `tallygate.dev/service: <name>`. `Gateway` runs the gates as a Deployment of their own."
@@ -234,6 +420,10 @@ spec:
                 items:
                   description: A path prefix and the one backend that serves it.
                   properties:
+                    addSlash:
+                      default: false
+                      description: Redirect `/app` to `/app/`, so that a page's relative links stay below `from`.
+                      type: boolean
                     exec:
                       description: An API here that takes orders for commands, and runs each as a ShellJob.
                       properties:
@@ -281,10 +471,88 @@ spec:
                       description: Skip the login and the bill.
                       type: boolean
                     to:
-                      description: The upstream, such as `http://127.0.0.1:8080/v1`. Its path replaces `from`.
+                      description: >-
+                        The upstream, such as `http://127.0.0.1:8080/v1`, `https://example.com` or
+                        `unix:///run/app/app.sock:/v1`. Its path replaces `from`.
                       maxLength: 2048
-                      pattern: ^http://[^/@?#\s]+(/[^?#\s]*)?$
+                      pattern: ^(https?://[^/@?#\s]+(/[^?#\s]*)?|unix:///[^?#\s]+)$
                       type: string
+                    upstream:
+                      description: How to talk to `to`.
+                      properties:
+                        ca:
+                          description: >-
+                            The authorities behind an `https://` upstream, in PEM. Defaults to the public
+                            ones.
+                          properties:
+                            secretKeyRef:
+                              description: The Secret that holds the value. A change to it applies at once.
+                              properties:
+                                key:
+                                  description: A key in that Secret.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The name of a Secret in this namespace.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - secretKeyRef
+                          type: object
+                        credential:
+                          description: A header with which the gate logs in at the upstream.
+                          properties:
+                            header:
+                              default: Authorization
+                              description: The header's name.
+                              type: string
+                            secretKeyRef:
+                              description: Its whole value, such as `Bearer TOKEN`.
+                              properties:
+                                key:
+                                  description: A key in that Secret.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The name of a Secret in this namespace.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                          required:
+                          - secretKeyRef
+                          type: object
+                        preserveHost:
+                          default: false
+                          description: Send the host that the client asked for, and not that of `to`.
+                          type: boolean
+                        protocol:
+                          default: Auto
+                          description: "`Auto` takes what TLS negotiates, and without TLS speaks HTTP/2 for gRPC and HTTP/1.1 for all else. `HTTP1` and `HTTP2` fix the choice."
+                          enum:
+                          - Auto
+                          - HTTP1
+                          - HTTP2
+                          type: string
+                        serverName:
+                          description: The name to expect in its certificate. Defaults to the host of `to`.
+                          type: string
+                        volume:
+                          description: >-
+                            In Sidecar mode, the pod's volume that holds a `unix://` upstream's socket. New
+                            pods' gates mount it at the socket's directory.
+                          type: string
+                      type: object
                     usage:
                       description: Set to `{}` to show callers their own usage and quota here, free of charge.
                       type: object
@@ -296,6 +564,8 @@ spec:
                     rule: "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)"
                   - message: only a route with to can be public
                     rule: "!self.public || has(self.to)"
+                  - message: upstream is only for a route with to
+                    rule: "!has(self.upstream) || has(self.to)"
                 maxItems: 256
                 minItems: 1
                 type: array
@@ -335,6 +605,8 @@ spec:
                   enum:
                   - Basic
                   - Bearer
+                  - ClientCertificate
+                  - Jwt
                   type: string
                 type: array
               certHash:

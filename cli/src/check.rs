@@ -1,15 +1,27 @@
 //! `tallygate check`.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    time::Duration,
+};
 
-use anyhow::{bail, ensure};
+use anyhow::{anyhow, bail, ensure};
+use futures::future::join_all;
 use jiff::Timestamp;
-use tallygate_crds::{certificate, problem::Reason};
+use tallygate_crds::{Problem, certificate, problem::Reason};
+use tallygate_model::{
+    config::{Backend, Route},
+    usage::ServiceId,
+};
+use tallygate_runtime::logs::Causes;
+use tokio::time::timeout;
 
 use crate::{
     manifest::{Kind, Manifest, Sources},
     project::Project,
 };
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -18,9 +30,12 @@ pub(crate) struct Options {
     /// Do not count a Secret or an AuthService that is not in the files as a mistake, as when Secrets stay out of Git
     #[arg(long)]
     allow_missing: bool,
+    /// Also send each upstream a HEAD request from this machine. Any answer will do
+    #[arg(long)]
+    probe: bool,
 }
 
-pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
+pub(crate) async fn run(options: &Options) -> anyhow::Result<()> {
     let manifests: Vec<_> = options.sources.files()?.iter().map(|file| Manifest::read(file)).collect();
     let resources = || manifests.iter().flat_map(|manifest| &manifest.resources);
     let stand_in = certificate::self_signed(&[], Timestamp::now())?;
@@ -32,6 +47,14 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     let excused = |reason| allow_missing && matches!(reason, Reason::SecretNotFound | Reason::ServiceNotFound);
     errors.extend(project.problems.into_iter().filter(|&(reason, _)| !excused(reason)).map(|(_, problem)| problem));
     errors.extend(project.duplicates);
+    if options.probe {
+        for resource in resources().filter(|resource| resource.id.kind == Kind::AuthService) {
+            let config = project.directory.configs.get(&ServiceId::new(&resource.id.namespace, &resource.id.name));
+            let routes = config.iter().flat_map(|config| &config.settings).flat_map(|settings| &settings.routes);
+            let faults = join_all(routes.enumerate().map(|(index, route)| probe(index, route))).await;
+            errors.extend(faults.iter().flatten().map(|fault| resource.diagnose(fault)));
+        }
+    }
     errors.sort();
 
     for note in project.notes {
@@ -52,6 +75,15 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         .collect();
     ensure!(!found.is_empty(), "found no AuthService, ServiceUser or ShellJob; to read subdirectories, add -R");
     Ok(writeln!(io::stdout(), "Valid: {}.", found.join(", "))?)
+}
+
+/// What is wrong with the route's upstream, if it has one.
+async fn probe(index: usize, route: &Route) -> Option<Problem> {
+    let Backend::Http(proxy) = &route.backend else { return None };
+    let answer =
+        timeout(PROBE_TIMEOUT, tallygate_sidecar::probe(proxy)).await.unwrap_or_else(|_| Err(anyhow!("timed out")));
+    let message = format!("{} does not answer: {}", proxy.upstream, Causes(&*answer.err()?));
+    Some(Problem::invalid(format!("spec.routes[{index}].to"), message))
 }
 
 fn counted(count: usize, noun: &str) -> String {

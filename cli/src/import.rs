@@ -1,6 +1,8 @@
 //! `tallygate import`: prints the resources that equal another tool's configuration.
 
 mod boefje;
+mod gap8;
+mod htpasswd;
 mod oci;
 mod vigrid;
 
@@ -27,6 +29,10 @@ pub(crate) struct Options {
 
 #[derive(clap::Subcommand)]
 enum Source {
+    /// The password file of Apache or nginx
+    Htpasswd(htpasswd::Options),
+    /// A service file of Golem's GAP-8 runtime, in JSON, YAML or TOML
+    Gap8(gap8::Options),
     /// The configuration file of the Vigrid Shell API
     Vigrid(vigrid::Options),
     /// An OpenKAT boefje: its boefje.json or that file's directory, an OCI layout, or an image in a registry
@@ -44,6 +50,8 @@ struct Import {
 pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let (mut import, service) = (Import::default(), options.service.as_deref());
     match options.source {
+        Source::Htpasswd(source) => htpasswd::import(&mut import, &source, service)?,
+        Source::Gap8(source) => gap8::import(&mut import, &source, service)?,
         Source::Vigrid(source) => vigrid::import(&mut import, &source, service.unwrap_or("vigrid"))?,
         Source::Boefje(source) => boefje::import(&mut import, source).await?,
     }
@@ -107,8 +115,16 @@ pub(crate) fn resource_name(text: &str) -> String {
     name.trim_start_matches('-').to_owned()
 }
 
-/// The one document of a YAML or JSON file.
+/// The one document of a YAML, JSON or TOML file.
 fn read_document(file: &Path) -> anyhow::Result<Value> {
+    if file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
+        let text = manifest::text(file).with_context(|| format!("cannot read {}", file.display()))?;
+        // The parser's own display quotes the line, which may hold a secret.
+        return toml::from_str(&text).map_err(|error| {
+            let line = text[..error.span().map_or(0, |span| span.start)].split('\n').count();
+            anyhow!("{}:{line}: {}", file.display(), error.message())
+        });
+    }
     let mut documents = manifest::documents(file).map_err(|error| anyhow!("{error}"))?;
     documents
         .pop()
@@ -121,7 +137,7 @@ fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());
-            let is_own = |name: &str| !matches!(name, "input" | "inputs" | "settingsSchema");
+            let is_own = |name: &str| !matches!(name, "input" | "inputs" | "settingsSchema" | "properties");
             fields.iter_mut().filter(|(name, _)| is_own(name)).for_each(|(_, field)| drop_nulls(field));
         }
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),

@@ -7,6 +7,7 @@ mod import;
 mod job;
 mod ledger;
 mod manifest;
+mod password;
 mod print;
 mod project;
 mod query;
@@ -14,10 +15,14 @@ mod run;
 mod state;
 mod store;
 mod usage;
+mod user;
 
-use std::{io, process::ExitCode};
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tallygate_runtime::logs::{Format, LogOptions};
 
 #[global_allocator]
@@ -41,6 +46,10 @@ enum Command {
     Check(check::Options),
     /// Show the bill
     Usage(usage::Options),
+    /// Add, remove and list users
+    User(user::Options),
+    /// Print the hash of a password from a prompt or standard input
+    Hash(password::Options),
     /// Run ShellJobs, and read their results
     Job(job::Options),
     /// Print the resources that equal another tool's configuration
@@ -50,6 +59,8 @@ enum Command {
     Wrap { work: std::path::PathBuf },
     /// Back up, restore or move the ledger
     Ledger(ledger::Options),
+    /// Print the script that makes a shell complete these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -70,7 +81,14 @@ async fn main() -> ExitCode {
 async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Run(options) => run::run(options).await?,
-        Command::Check(options) => check::run(&options)?,
+        Command::Check(options) => check::run(&options).await?,
+        Command::User(options) => user::run(options).await?,
+        Command::Hash(options) => password::run(&options)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "tallygate", &mut script);
+            io::stdout().write_all(&script)?;
+        }
         Command::Usage(options) => usage::run(options).await?,
         Command::Import(options) => import::run(options).await?,
         Command::Ledger(options) => ledger::run(options).await?,

@@ -13,8 +13,9 @@ use tallygate_crds::{
     problem::{decode, is_dns_name},
 };
 
-pub(crate) use self::source::Sources;
+pub(crate) use self::source::{Sources, read as text};
 use self::yaml::{Document, Lines};
+use crate::user::{Listed, Standing};
 
 const METADATA_FIELDS: [&str; 15] = [
     "name",
@@ -37,7 +38,7 @@ const METADATA_FIELDS: [&str; 15] = [
 pub(crate) struct Resource {
     pub(crate) id: ResourceId,
     pub(crate) body: Body,
-    file: Arc<Path>,
+    pub(crate) file: Arc<Path>,
     lines: Lines,
 }
 
@@ -110,6 +111,12 @@ impl Resource {
         let line = self.lines.of(message.split(": ").next().unwrap_or_default());
         let ResourceId { kind, name, .. } = &self.id;
         Diagnostic { file: self.file.clone(), line: Some(line), message: format!("{kind:?} {name}: {message}") }
+    }
+
+    pub(crate) fn listed(&self, spec: &ServiceUserSpec, standing: Standing) -> Listed {
+        let ResourceId { namespace, name, .. } = self.id.clone();
+        let username = spec.username.clone().unwrap_or_else(|| name.clone());
+        Listed { namespace, name, service: spec.service.clone(), username, standing }
     }
 
     pub(crate) fn place(&self) -> String {

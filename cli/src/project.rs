@@ -17,11 +17,15 @@ use tallygate_model::{
 };
 use tallygate_runner::{Key, NewJob};
 
-use crate::manifest::{Body, Diagnostic, Resource};
+use crate::{
+    manifest::{Body, Diagnostic, Resource},
+    user::{Standing, machine::Roster},
+};
 
 #[derive(Default)]
 pub(crate) struct Project {
     pub(crate) directory: Directory,
+    pub(crate) roster: Roster,
     /// In order of age.
     pub(crate) jobs: Vec<(Arc<Resource>, NewJob)>,
     /// Resources that are defined twice. The first definition counts.
@@ -93,6 +97,7 @@ impl Project {
                 spec.filter(|spec| spec.tls.mode == TlsMode::SelfSigned).and_then(|spec| self_signed(&id, spec));
             let compiled = compile::compile(&Input {
                 name: &id.name,
+                now: jiff::Timestamp::now(),
                 seed: &format!("{seed}/{id}"),
                 service: spec.map(Ok),
                 self_signed: identity.as_ref(),
@@ -102,11 +107,18 @@ impl Project {
             for (user, verdict) in users.into_iter().zip(&compiled.users) {
                 let key = (id.namespace.clone(), user.id.name.clone());
                 project.directory.users.extend(verdict.username.clone().map(|username| (key, (id.clone(), username))));
+                if let Body::User(spec) = &user.body {
+                    let admitted = if spec.suspended { Standing::Suspended } else { Standing::Ready };
+                    let standing =
+                        verdict.problem.as_ref().map_or(admitted, |problem| Standing::Broken(problem.to_string()));
+                    project.roster.users.push((user.listed(spec, standing), user.file.to_path_buf()));
+                }
                 project.blame(user, verdict.problem.as_ref());
                 project.notes.extend(verdict.notes.iter().map(|note| user.diagnose(note)));
             }
             if let Some((resource, _)) = service {
                 project.blame(resource, compiled.problem.as_ref());
+                project.roster.services.push(id.clone());
                 project.directory.configs.insert(id, Arc::new(compiled.config));
             }
         }

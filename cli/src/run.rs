@@ -1,10 +1,12 @@
 //! `tallygate run`: gates and ledger on one machine.
 
 mod files;
+mod management;
 mod service;
+mod status;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap},
     fs::File,
     net::{IpAddr, SocketAddr},
     path::PathBuf,
@@ -15,28 +17,31 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use futures::future::join_all;
 use jiff::Timestamp;
-use prometheus::proto::MetricFamily;
-use tallygate_crds::{AuthServiceSpec, certificate};
+use tallygate_crds::certificate;
 use tallygate_ledger::Ledger;
 use tallygate_model::{config::Identity, usage::ServiceId};
 use tallygate_runner::{Limits, Platform};
-use tallygate_runtime::{admin, logs::Causes, metrics::Family, net, signal};
+use tallygate_runtime::{admin, logs::Causes, net, signal};
+use tallygate_sidecar::management::{Api, Hub, private_address};
 use tokio::{
     signal::unix::{self, SignalKind},
     sync::{mpsc, oneshot, watch},
     time::{Instant, sleep},
 };
+use tokio_util::sync::CancellationToken;
 
 use self::{
     files::Files,
     service::{Backends, Service},
+    status::{Status, View},
 };
 use crate::{
     host::Host,
     manifest::{Diagnostic, Sources},
     project::Project,
-    state::{LedgerUrl, State},
+    state::{LedgerUrl, State, write_private},
     store::Store,
+    user::machine::Roster,
 };
 
 const POLL: Duration = Duration::from_millis(200);
@@ -46,6 +51,7 @@ const RESYNC: Duration = Duration::from_secs(3600);
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
+#[command(mut_arg("paths", |paths| paths.required(false).required_unless_present("management")))]
 pub(crate) struct Options {
     #[command(flatten)]
     sources: Sources,
@@ -58,6 +64,9 @@ pub(crate) struct Options {
     /// Where to serve /metrics, /readyz and /healthz
     #[arg(long, default_value = "127.0.0.1:9480", value_name = "ADDR")]
     admin: SocketAddr,
+    /// Serve GAP-8's Management API on this private address, such as 127.0.0.1:6668
+    #[arg(long, value_name = "ADDR", value_parser = private_address)]
+    management: Option<SocketAddr>,
     /// Answer 503 while the files differ from those last read, and read them only on SIGHUP or an `exec` route's reload
     #[arg(long)]
     pin: bool,
@@ -75,21 +84,15 @@ struct Machine {
     certificates: HashMap<ServiceId, Identity>,
     /// What has been logged about the manifests as they are now.
     logged: BTreeSet<Diagnostic>,
+    /// As it was last saved.
+    roster: Option<Roster>,
+    hub: Option<Arc<Hub>>,
     view: watch::Sender<View>,
-}
-
-/// What the admin port sees.
-#[derive(Clone, Default)]
-struct View {
-    /// Every service that has ever run in this process, since its meter must go on reporting.
-    services: BTreeMap<ServiceId, Arc<Service>>,
-    problems: usize,
 }
 
 pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let terminated = signal::termination()?;
     let hangups = unix::signal(SignalKind::hangup())?;
-    let mut files = Files::read(options.sources)?;
     let temporary;
     let root = match &options.state {
         Some(root) => root,
@@ -100,6 +103,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         }
     };
     let state = State::create(root)?;
+    let mut files = Files::read(options.sources.and(state.users()))?;
     let lock = acquire(&state).await?.with_context(|| format!("another `tallygate run` uses {}", root.display()))?;
     if options.ledger.location().is_none() && state.has_lost_its_ledger() {
         tracing::error!(
@@ -115,6 +119,8 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         }
     }
     let admin_listener = net::listen(options.admin).context("choose another --admin address")?;
+    let api_listener =
+        options.management.map(net::listen).transpose().context("choose another --management address")?;
 
     let (runner, (reloads, reload_requests)) =
         (Host::runner(Store::new(root), &ledger, options.limits), mpsc::channel(1));
@@ -126,21 +132,36 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         backends: Backends { runner: runner.clone(), reloads, pinned: options.pin },
         certificates: HashMap::new(),
         logged: BTreeSet::new(),
+        roster: None,
+        hub: None,
         view: watch::Sender::default(),
     };
     let result = async {
         machine.start(&files).await?;
         runner.start();
+        if let Some(listener) = api_listener {
+            tokio::spawn(machine.manage(terminated.clone()).serve(listener));
+        }
         tracing::info!(admin = %admin_listener.local_addr()?, "started");
-        tokio::spawn(admin::serve(admin_listener, Status(machine.view.subscribe(), machine.ledger.clone())));
+        tokio::spawn(admin::serve(
+            admin_listener,
+            Status(machine.view.subscribe(), machine.ledger.clone(), machine.hub.clone()),
+        ));
         terminated.run_until_cancelled(machine.follow(&mut files, hangups, reload_requests)).await;
         Ok(())
     }
     .await;
     let services = machine.view.borrow().services.clone();
-    let (safe, ()) = tokio::join!(join_all(services.values().map(|service| service.stop())), runner.platform.stop());
+    let (safe, safe_too, ()) = tokio::join!(
+        join_all(services.values().map(|service| service.stop())),
+        join_all(machine.hub.iter().map(|hub| hub.stop())),
+        runner.platform.stop()
+    );
     let _ = tokio::time::timeout(LOCK_PATIENCE, machine.ledger.close()).await;
-    ensure!(!safe.contains(&false), "some counts could be written nowhere; the log above has them");
+    ensure!(
+        safe.into_iter().chain(safe_too).all(|safe| safe),
+        "some counts could be written nowhere; the log above has them"
+    );
     result
 }
 
@@ -167,6 +188,18 @@ impl Machine {
         Ok(())
     }
 
+    /// Serves what the Management API has made before, and returns that API.
+    fn manage(&mut self, shutdown: CancellationToken) -> Api {
+        self.certificate(&management::default_certificate(), None);
+        self.hub = Some(management::hub(self.bind, &self.state, &self.ledger));
+        let (view, bind, since) = (self.view.subscribe(), self.bind, Timestamp::now());
+        Api {
+            resources: Box::new(move || management::resources(&view.borrow(), bind, since)),
+            hub: self.hub.clone(),
+            shutdown,
+        }
+    }
+
     async fn follow(
         &mut self,
         files: &mut Files,
@@ -191,7 +224,7 @@ impl Machine {
                 if !std::mem::replace(&mut tampered, !files.are_unchanged()) && tampered {
                     tracing::error!("the pinned files have changed; answering 503 until they are reloaded or put back");
                 }
-                self.view.borrow().services.values().for_each(|service| service.gate.set_tampered(tampered));
+                self.view.borrow().services.values().for_each(|service| service.gate.tenant().set_tampered(tampered));
             }
             asker.map(|asker| asker.send(reread));
             self.backends.runner.platform.read_inbox().await;
@@ -199,8 +232,11 @@ impl Machine {
     }
 
     fn compile(&mut self, files: &Files) -> Project {
+        if self.hub.is_some() {
+            self.certificate(&management::default_certificate(), None);
+        }
         let seed = self.state.id().to_owned();
-        Project::compile(files.resources(), &seed, |id, spec| self.certificate(id, spec))
+        Project::compile(files.resources(), &seed, |id, spec| self.certificate(id, spec.domain.as_deref()))
     }
 
     async fn apply(&mut self, project: Project, files: &Files) {
@@ -234,10 +270,19 @@ impl Machine {
         self.view.send_replace(View { services: services.clone(), problems: problems.len() + files.broken() });
         self.logged = problems.into_iter().chain(project.notes).collect();
         join_all(directory.configs.iter().map(|(id, config)| services[id].configure(id, config))).await;
+        if self.roster.as_ref() != Some(&project.roster) {
+            let json = serde_json::to_string(&project.roster).map_err(Into::into);
+            match json.and_then(|json| write_private(&self.state.roster(), &json)) {
+                Ok(()) => self.roster = Some(project.roster),
+                Err(error) => {
+                    tracing::error!(%error, "cannot save the list of users, so `tallygate user` shows an old one")
+                }
+            }
+        }
     }
 
-    fn certificate(&mut self, id: &ServiceId, spec: &AuthServiceSpec) -> Option<Identity> {
-        let (mut names, now) = (certificate::gate_names(id, spec.domain.as_deref()), Timestamp::now());
+    fn certificate(&mut self, id: &ServiceId, domain: Option<&str>) -> Option<Identity> {
+        let (mut names, now) = (certificate::gate_names(id, domain), Timestamp::now());
         names.extend(Some(self.bind).filter(|ip| !ip.is_unspecified() && !ip.is_loopback()).map(|ip| ip.to_string()));
         let known = self.certificates.get(id).cloned().or_else(|| self.state.load_certificate(id));
         let identity = known.filter(|identity| certificate::is_current(identity, &names, now)).or_else(|| {
@@ -250,30 +295,5 @@ impl Machine {
         })?;
         self.certificates.insert(id.clone(), identity.clone());
         Some(identity)
-    }
-}
-
-#[derive(Clone)]
-struct Status(watch::Receiver<View>, Ledger);
-
-impl admin::Observed for Status {
-    fn ready(&self) -> Result<(), String> {
-        let services = &self.0.borrow().services;
-        services.iter().find_map(|(id, service)| service.fault(id)).map_or(Ok(()), Err)
-    }
-
-    async fn metrics(&self) -> Vec<MetricFamily> {
-        let View { services, problems } = self.0.borrow().clone();
-        let configs: Vec<_> =
-            services.iter().filter_map(|(id, service)| Some((id.clone(), service.config()?))).collect();
-        let mut families = self.1.metrics(&configs, Timestamp::now()).await;
-        let help = "Files that could not be reloaded, and resources that have a problem.";
-        families.push(Family::gauge("tallygate_manifest_problems", help, []).with([], problems as f64));
-        for (id, service) in services.iter().filter(|(_, service)| service.config().is_some()) {
-            // In a cluster, Prometheus tells namesakes apart by their pods' namespaces.
-            let has_namesake = services.keys().any(|other| other.name == id.name && other != id);
-            families.extend(service.metrics(has_namesake.then_some(&id.namespace)));
-        }
-        families
     }
 }

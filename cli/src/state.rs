@@ -5,6 +5,9 @@
 //! id                               tells this directory's gates from others in a shared ledger
 //! ledger.sqlite
 //! jobs/NAMESPACE/NAME and inbox/
+//! users/NAMESPACE_NAME.yaml        what `tallygate user add` made
+//! roster.json                      the services and users that were last enforced
+//! management/                      what the Management API made
 //! counters/NAMESPACE/SERVICE/
 //! certificates/NAMESPACE/SERVICE.crt and .key
 //! ```
@@ -22,6 +25,7 @@ use tallygate_ledger::{Gate, Ledger, Location};
 use tallygate_model::{config::Identity, credential::Hidden, usage::ServiceId};
 use tallygate_sidecar::meter;
 
+#[derive(Clone)]
 pub(crate) struct State {
     root: PathBuf,
     id: String,
@@ -46,6 +50,7 @@ impl State {
     pub(crate) fn create(root: &Path) -> anyhow::Result<Self> {
         let create = || {
             DirBuilder::new().recursive(true).mode(0o700).create(root)?;
+            fs::create_dir_all(root.join("users"))?;
             if !root.join("id").exists() {
                 write_private(&root.join("id"), &uuid::Uuid::new_v4().to_string())?;
             }
@@ -95,6 +100,18 @@ impl State {
 
     pub(crate) fn counters(&self, service: &ServiceId) -> PathBuf {
         self.root.join("counters").join(&service.namespace).join(&service.name)
+    }
+
+    pub(crate) fn users(&self) -> PathBuf {
+        self.root.join("users")
+    }
+
+    pub(crate) fn roster(&self) -> PathBuf {
+        self.root.join("roster.json")
+    }
+
+    pub(crate) fn management(&self) -> PathBuf {
+        self.root.join("management")
     }
 
     /// Records what a killed process left in its counter files, and writes off those whose files are gone.

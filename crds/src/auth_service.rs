@@ -7,7 +7,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{duration::DurationText, status::Condition};
+use crate::{
+    access::{AuthSpec, CorsSpec, Method, ServiceAclSpec},
+    duration::DurationText,
+    route::RouteSpec,
+    status::Condition,
+};
 
 pub const MAX_ROUTES: usize = 256;
 pub const MAX_ENDPOINTS: usize = 1024;
@@ -59,6 +64,16 @@ pub struct AuthServiceSpec {
     /// Which addresses may connect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acl: Option<ServiceAclSpec>,
+    /// Lets pages of other origins call the service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cors: Option<CorsSpec>,
+    /// Give upstreams a `Forwarded` header too.
+    #[serde(default)]
+    pub forwarded_header: bool,
+    /// The most connections to each gate. At the limit, the oldest that has never logged in makes room.
+    #[serde(default = "default_max_connections")]
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub max_connections: u32,
     /// How long a client has to send its request's body, unless the response starts first. A ServiceUser may
     /// override it.
     #[serde(default = "default_timeout")]
@@ -123,90 +138,6 @@ pub enum TlsMode {
     SelfSigned,
     Secret,
     Disabled,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct AuthSpec {
-    /// `Basic` takes a username and a password; `Bearer` takes a token.
-    #[schemars(length(min = 1, max = 8))]
-    pub methods: Vec<Method>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Method {
-    Basic,
-    Bearer,
-}
-
-/// A path prefix and the one backend that serves it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)", "message": "set exactly one of to, exec and usage"},
-    {"rule": "!self.public || has(self.to)", "message": "only a route with to can be public"},
-]))]
-pub struct RouteSpec {
-    /// The public path prefix, such as `/api`.
-    #[schemars(length(max = 256), pattern(r"^/[^*{}?#;\s]*$"))]
-    pub from: String,
-    /// The upstream, such as `http://127.0.0.1:8080/v1`. Its path replaces `from`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 2048), pattern(r"^http://[^/@?#\s]+(/[^?#\s]*)?$"))]
-    pub to: Option<String>,
-    /// An API here that takes orders for commands, and runs each as a ShellJob.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub exec: Option<ExecSpec>,
-    /// Set to `{}` to show callers their own usage and quota here, free of charge.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub usage: Option<UsageRouteSpec>,
-    /// Skip the login and the bill.
-    #[serde(default)]
-    pub public: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct UsageRouteSpec {}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct ExecSpec {
-    /// The image that orders run in. A cluster needs it, and a single machine ignores it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 1024))]
-    pub image: Option<String>,
-    /// Directories in which to look for commands, separated by colons. Defaults to the image's `PATH`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub command_path: Option<String>,
-    /// Characters that no argument may hold, as one string or a list of them. Defaults to "';\|&(){}$` .
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(schema_with = "crate::definition::anything")]
-    pub forbidden_chars: Option<Value>,
-    /// Check and queue orders, but run nothing.
-    #[serde(default)]
-    pub dry_run: bool,
-    /// How many orders run at once.
-    #[serde(default = "one")]
-    #[schemars(range(min = 1, max = 1024))]
-    pub concurrency: u16,
-    /// How many orders may wait.
-    #[serde(default = "default_max_waiting")]
-    pub max_waiting: u16,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct ServiceAclSpec {
-    /// Addresses and ranges that are refused, whatever `allow` says.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub deny: Vec<String>,
-    /// Addresses and ranges that pass. If this is absent, all do that are not denied; if it is empty, none.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub allow: Option<Vec<String>>,
-    /// Proxies whose `X-Forwarded-For`, `-Host`, `-Proto` and `-Prefix` are believed.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub trusted_proxies: Vec<String>,
 }
 
 /// A line on the bill.
@@ -300,22 +231,34 @@ pub struct GateCounts {
     pub total: u32,
 }
 
-impl Default for AuthSpec {
-    fn default() -> Self {
-        Self { methods: vec![Method::Basic, Method::Bearer] }
-    }
-}
-
 fn default_port() -> u16 {
     8443
 }
 
-fn one() -> u16 {
+pub(crate) fn one() -> u16 {
     1
 }
 
-fn default_max_waiting() -> u16 {
-    1000
+fn default_max_connections() -> u32 {
+    tallygate_model::config::Settings::DEFAULT_MAX_CONNECTIONS
+}
+
+impl AuthServiceSpec {
+    /// The names of the Secrets that the spec refers to.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        let upstreams = self.routes.iter().filter_map(|route| route.upstream.as_ref());
+        let of_jwt = self.auth.jwt.iter().flat_map(|jwt| [&jwt.ca, &jwt.key, &jwt.hmac_key]).flatten();
+        let sources = of_jwt
+            .chain(self.auth.client_certificate.iter().map(|trust| &trust.ca))
+            .chain(upstreams.clone().flat_map(|upstream| &upstream.ca));
+        let credentials =
+            upstreams.flat_map(|upstream| &upstream.credential).map(|credential| &credential.secret_key_ref);
+        sources
+            .map(|source| &source.secret_key_ref)
+            .chain(credentials)
+            .map(|reference| &*reference.name)
+            .chain(self.tls.secret_name.as_deref())
+    }
 }
 
 fn default_timeout() -> DurationText {

@@ -10,7 +10,6 @@ use rustls::{
     sign::CertifiedKey,
 };
 use sha2::{Digest, Sha256};
-use sha3::Sha3_256;
 use tallygate_model::{config::Identity, credential::Hidden, usage::ServiceId};
 use x509_parser::extensions::GeneralName;
 
@@ -49,7 +48,7 @@ pub fn inspect(identity: &Identity) -> Result<Facts, CertificateError> {
     let (_, leaf) = x509_parser::parse_x509_certificate(der).map_err(|_| CertificateError::Certificate)?;
     let names = leaf.subject_alternative_name().ok().flatten().into_iter().flat_map(|names| &names.value.general_names);
     let facts = Facts {
-        hash: format!("sha3:{}", hex::encode(Sha3_256::digest(pem))),
+        hash: identity.file_hash(),
         sha256: hex::encode(Sha256::digest(der)),
         expires: Timestamp::from_second(leaf.validity().not_after.timestamp()).unwrap_or(Timestamp::MAX),
         dns_names: names
@@ -63,6 +62,13 @@ pub fn inspect(identity: &Identity) -> Result<Facts, CertificateError> {
         Err(rustls::Error::InvalidCertificate(_)) => Err(CertificateError::Certificate),
         Err(_) => Err(CertificateError::Key),
     }
+}
+
+/// Whether `pem` holds at least one certificate, and nothing that is broken.
+pub fn is_bundle(pem: &[u8]) -> bool {
+    let mut certificates = CertificateDer::pem_slice_iter(pem).peekable();
+    certificates.peek().is_some()
+        && certificates.all(|der| der.is_ok_and(|der| x509_parser::parse_x509_certificate(&der).is_ok()))
 }
 
 /// The names under which a service's gates are reached.

@@ -1,12 +1,15 @@
 //! Compiles one service's resources into its gates' configuration.
 
+mod access;
 mod credential;
 mod job;
+mod route;
 mod service;
 mod user;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use jiff::Timestamp;
 use tallygate_model::{
     acl::Acl,
     config::{Config, Identity, Settings, Tls},
@@ -23,6 +26,7 @@ use crate::{
     auth_service::TlsMode,
     certificate::{self, Facts},
     problem::{At, Reason},
+    service_user::{SecretKeyRef, SecretSource},
 };
 
 pub const MAX_USERS: usize = 100_000;
@@ -38,6 +42,7 @@ pub struct Input<'a> {
     pub service: Option<Result<&'a AuthServiceSpec, &'a Problem>>,
     /// The certificate for `tls.mode: SelfSigned`.
     pub self_signed: Option<&'a Identity>,
+    pub now: Timestamp,
     /// Oldest first, since the older keeps a username or a token that two claim.
     pub users: Vec<UserInput<'a>>,
     pub secret: &'a dyn Fn(&str) -> Option<&'a SecretData>,
@@ -57,6 +62,8 @@ pub struct Compiled {
     /// What is wrong with the AuthService.
     pub problem: Option<Problem>,
     pub certificate: Option<Facts>,
+    /// When a credential next expires, which changes a verdict. Gates enforce that by themselves.
+    pub next_expiry: Option<Timestamp>,
     /// One for each of [`Input::users`], in their order.
     pub users: Vec<Verdict>,
 }
@@ -74,10 +81,11 @@ pub struct Verdict {
 /// Never fails: whatever is wrong is left out of the configuration, and blamed on the one resource at fault.
 pub fn compile(input: &Input<'_>) -> Compiled {
     let name = input.name;
+    let mut material = Material { secret: input.secret, problem: None };
     let settings = match input.service {
         Some(spec) => spec
             .map_err(Problem::clone)
-            .and_then(|spec| Ok((spec, service::settings(name, spec, Salt::derive(input.seed))?))),
+            .and_then(|spec| Ok((spec, service::settings(name, spec, Salt::derive(input.seed), &mut material)?))),
         None => {
             let message = format!("there is no AuthService `{name}` in this namespace; create it, or correct the name");
             return closed(input, None, &Problem::new(Reason::ServiceNotFound, "spec.service", message));
@@ -95,10 +103,11 @@ pub fn compile(input: &Input<'_>) -> Compiled {
         Ok(None) => (Tls::Disabled, None, None),
         Err(problem) => (Tls::Unavailable, None, Some(problem)),
     };
-    let mut roster = user::Roster::new(&settings, input.secret);
+    let mut roster = user::Roster::new(&settings, input.secret, input.now);
     let users = input.users.iter().map(|user| roster.enrol(user)).collect();
     let config = Config { users: roster.into_users(), settings: Some(Arc::new(Settings { tls, ..settings })) };
-    Compiled { config, problem, certificate, users }
+    let expiries = config.users.values().flat_map(|user| &user.credentials).filter_map(|credential| credential.expires);
+    Compiled { next_expiry: expiries.min(), config, problem: problem.or(material.problem), certificate, users }
 }
 
 fn closed(input: &Input<'_>, problem: Option<Problem>, for_users: &Problem) -> Compiled {
@@ -106,7 +115,13 @@ fn closed(input: &Input<'_>, problem: Option<Problem>, for_users: &Problem) -> C
         let own = user.spec.map_err(Problem::clone).and_then(validate_user).err();
         Verdict { problem: Some(own.unwrap_or_else(|| for_users.clone())), ..Verdict::default() }
     };
-    Compiled { config: Config::default(), problem, certificate: None, users: input.users.iter().map(verdict).collect() }
+    Compiled {
+        config: Config::default(),
+        problem,
+        certificate: None,
+        next_expiry: None,
+        users: input.users.iter().map(verdict).collect(),
+    }
 }
 
 fn identity(input: &Input<'_>, spec: &AuthServiceSpec) -> Result<Option<(Identity, Facts)>, Problem> {
@@ -126,6 +141,41 @@ fn identity(input: &Input<'_>, spec: &AuthServiceSpec) -> Result<Option<(Identit
         Problem::new(Reason::InvalidCertificate, FIELD, format!("{error}; gates keep the certificate that they have"))
     })?;
     Ok(Some((identity, facts)))
+}
+
+/// Reads the Secrets that an AuthService names. One that is missing or broken disables only what needs it.
+struct Material<'a> {
+    secret: &'a dyn Fn(&str) -> Option<&'a SecretData>,
+    problem: Option<Problem>,
+}
+
+impl Material<'_> {
+    fn read<T, E: std::fmt::Display>(
+        &mut self,
+        field: &str,
+        SecretSource { secret_key_ref: SecretKeyRef { name, key } }: &SecretSource,
+        reason: Reason,
+        parse: impl FnOnce(&[u8]) -> Result<T, E>,
+    ) -> Option<T> {
+        let field = format!("{field}.secretKeyRef");
+        let invalid = |error| Problem::new(reason, &field, format!("the key `{key}` of the Secret `{name}` {error}"));
+        let value = secret_value(self.secret, name, key, &field).and_then(|bytes| parse(bytes).map_err(invalid));
+        value.map_err(|problem| self.problem.get_or_insert(problem)).ok()
+    }
+
+    /// Authorities in PEM. If they cannot be read there are none, and so nobody is trusted.
+    fn authorities(&mut self, field: &str, source: &SecretSource) -> String {
+        let parse = |pem: &[u8]| {
+            certificate::is_bundle(pem)
+                .then(|| String::from_utf8_lossy(pem).into())
+                .ok_or("must hold certificates in PEM")
+        };
+        self.read(field, source, Reason::InvalidCertificate, parse).unwrap_or_default()
+    }
+}
+
+fn is_header_name(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_*".contains(&byte))
 }
 
 /// Parses each text of a list. One that does not parse is never skipped, since it may be the rule that denies.

@@ -3,6 +3,7 @@
 //!
 //! Doc comments on the resources' fields are what `kubectl explain` shows.
 
+pub mod access;
 pub mod auth_service;
 pub mod certificate;
 pub mod compile;
@@ -11,6 +12,7 @@ pub mod definition;
 pub mod duration;
 pub mod ledger_query;
 pub mod problem;
+pub mod route;
 pub mod service_user;
 pub mod shell_job;
 pub mod status;

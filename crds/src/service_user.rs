@@ -40,6 +40,10 @@ pub struct ServiceUserSpec {
     /// Refuse the user's requests, with 403.
     #[serde(default)]
     pub suspended: bool,
+    /// What the user may request at `to` routes. If this is absent, everything; if it is empty, nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 256))]
+    pub allow: Option<Vec<AllowSpec>>,
     /// The addresses that this user may come from, within those that the service admits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acl: Option<UserAclSpec>,
@@ -64,8 +68,8 @@ pub struct ServiceUserSpec {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash)].exists_one(set, set)",
-    "message": "set exactly one of password, passwordHash, token and tokenHash",
+    "rule": "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash), has(self.clientCertificate), has(self.jwt)].exists_one(set, set)",
+    "message": "set exactly one of password, passwordHash, token, tokenHash, clientCertificate and jwt",
 }]))]
 pub struct CredentialSpec {
     /// A password for Basic authentication. One final line break is dropped.
@@ -80,6 +84,55 @@ pub struct CredentialSpec {
     /// A token's SHA-256, as `sha256:` and 64 hex digits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_hash: Option<HashSource>,
+    /// A client certificate from the service's authorities.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_certificate: Option<CertificateMatch>,
+    /// A JSON Web Token from the service's issuer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jwt: Option<JwtMatch>,
+    /// From this time on, the credential admits nobody.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<crate::shell_job::Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "[has(self.commonName), has(self.san), has(self.sha256)].exists_one(set, set)",
+    "message": "set exactly one of commonName, san and sha256",
+}]))]
+pub struct CertificateMatch {
+    /// The common name of its subject.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1))]
+    pub common_name: Option<String>,
+    /// One of its alternative names: a DNS name, an email address or a URI.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1))]
+    pub san: Option<String>,
+    /// Its SHA-256 fingerprint in hex, with or without colons.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sha256: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct JwtMatch {
+    /// What the token's `sub` must be, or the claim that the service names.
+    #[schemars(length(min = 1))]
+    pub subject: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AllowSpec {
+    /// A public path, where `{name}` matches one segment and a final `{name...}` all that remain.
+    #[schemars(length(max = 256), pattern(r"^/[^*?#\s]*$"))]
+    pub path: String,
+    /// The HTTP methods that pass. All do if this is absent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), inner(length(max = 32), pattern("^[A-Z][A-Z-]*$")))]
+    pub methods: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

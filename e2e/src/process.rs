@@ -88,6 +88,10 @@ impl Daemon {
         Self { child: spawn(command.stdin(Stdio::null()).stdout(output()).stderr(output())), log }
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.log.path()).unwrap()
     }

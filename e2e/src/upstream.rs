@@ -3,6 +3,7 @@
 //! | Query | Effect |
 //! |---|---|
 //! | `status=N`, `units=TEXT` | That status; a `Tallygate-Units` header |
+//! | `header=NAME:VALUE` | That header |
 //! | `bytes=N` | A body of that length |
 //! | `sleep=MILLISECONDS`, `hold` | Waits before answering; `hold` until [`Upstream::release`] |
 //! | `stream` | Sends the head, then one chunk for each of two releases |
@@ -10,7 +11,8 @@
 
 use std::{
     io::{self, BufReader, Read, Write},
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::{SocketAddr, TcpListener},
+    os::unix::net::UnixListener,
     sync::{Arc, Condvar, Mutex},
     thread,
     time::Duration,
@@ -39,7 +41,7 @@ pub struct Seen {
     /// Such as `GET /path?query`.
     pub request: String,
     pub headers: Headers,
-    pub peer: SocketAddr,
+    pub peer: Option<SocketAddr>,
 }
 
 impl Upstream {
@@ -50,10 +52,16 @@ impl Upstream {
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 let state = state.clone();
-                thread::spawn(move || state.serve(stream));
+                thread::spawn(move || stream.set_nodelay(true).and(state.serve(&stream, stream.peer_addr().ok())));
             }
         });
         upstream
+    }
+
+    /// Listens on a Unix socket too.
+    pub fn also_at(&self, path: &str) {
+        let (listener, state) = (UnixListener::bind(path).unwrap(), self.state.clone());
+        thread::spawn(move || listener.incoming().flatten().for_each(|stream| drop(state.serve(&stream, None))));
     }
 
     pub fn seen(&self) -> Vec<Seen> {
@@ -72,9 +80,8 @@ impl Upstream {
 }
 
 impl State {
-    fn serve(&self, mut stream: TcpStream) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        let mut reader = BufReader::new(stream.try_clone()?);
+    fn serve(&self, mut stream: impl Read + Write + Copy, peer: Option<SocketAddr>) -> io::Result<()> {
+        let mut reader = BufReader::with_capacity(1 << 17, stream);
         for earlier in 0.. {
             let head = message::read_head(&mut reader)?;
             let mut fields = [httparse::EMPTY_HEADER; 128];
@@ -83,11 +90,7 @@ impl State {
             let (method, target, headers) =
                 (request.method.unwrap(), request.path.unwrap(), Headers::new(request.headers));
             let request = format!("{method} {target}");
-            self.seen.lock().unwrap().push(Seen {
-                request: request.clone(),
-                headers: headers.clone(),
-                peer: stream.peer_addr()?,
-            });
+            self.seen.lock().unwrap().push(Seen { request: request.clone(), headers: headers.clone(), peer });
 
             let query = target.split_once('?').unwrap_or_default().1;
             let option =
@@ -103,8 +106,11 @@ impl State {
             }
 
             let units = option("units").map(|units| format!("Tallygate-Units: {units}\r\n")).unwrap_or_default();
-            let head =
-                format!("HTTP/1.1 {} Echo\r\nKeep-Alive: timeout=600\r\n{units}", number("status").unwrap_or(200));
+            let header = option("header").map(|header| format!("{header}\r\n")).unwrap_or_default();
+            let head = format!(
+                "HTTP/1.1 {} Echo\r\nKeep-Alive: timeout=600\r\n{units}{header}",
+                number("status").unwrap_or(200)
+            );
             if option("stream").is_some() {
                 stream.write_all(format!("{head}Transfer-Encoding: chunked\r\n\r\n").as_bytes())?;
                 for chunks in ["5\r\nfirst\r\n", "4\r\nlast\r\n0\r\n\r\n"] {
@@ -113,7 +119,10 @@ impl State {
                 }
             } else if let Some(length) = number("bytes") {
                 stream.write_all(format!("{head}Content-Length: {length}\r\n\r\n").as_bytes())?;
-                io::copy(&mut io::repeat(b'x').take(length), &mut stream)?;
+                let block = vec![b'x'; 1 << 17];
+                for start in (0..length).step_by(block.len()) {
+                    stream.write_all(&block[..block.len().min((length - start) as usize)])?;
+                }
             } else {
                 let echo = json!({"request": request, "user": headers.get("x-forwarded-user"), "received": received});
                 let mut echo = echo.as_object().unwrap().clone();

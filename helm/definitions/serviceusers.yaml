@@ -63,6 +63,32 @@ spec:
                       type: string
                     type: array
                 type: object
+              allow:
+                description: >-
+                  What the user may request at `to` routes. If this is absent, everything; if it
+                  is empty, nothing.
+                items:
+                  properties:
+                    methods:
+                      description: The HTTP methods that pass. All do if this is absent.
+                      items:
+                        maxLength: 32
+                        pattern: ^[A-Z][A-Z-]*$
+                        type: string
+                      maxItems: 16
+                      type: array
+                    path:
+                      description: >-
+                        A public path, where `{name}` matches one segment and a final `{name...}` all
+                        that remain.
+                      maxLength: 256
+                      pattern: ^/[^*?#\s]*$
+                      type: string
+                  required:
+                  - path
+                  type: object
+                maxItems: 256
+                type: array
               commands:
                 description: >-
                   What the user may run, at `exec` routes and in ShellJobs. If this is absent,
@@ -100,6 +126,38 @@ spec:
                 items:
                   description: Exactly one way to log in.
                   properties:
+                    clientCertificate:
+                      description: A client certificate from the service's authorities.
+                      properties:
+                        commonName:
+                          description: The common name of its subject.
+                          minLength: 1
+                          type: string
+                        san:
+                          description: "One of its alternative names: a DNS name, an email address or a URI."
+                          minLength: 1
+                          type: string
+                        sha256:
+                          description: Its SHA-256 fingerprint in hex, with or without colons.
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                      - message: set exactly one of commonName, san and sha256
+                        rule: "[has(self.commonName), has(self.san), has(self.sha256)].exists_one(set, set)"
+                    expiresAt:
+                      description: From this time on, the credential admits nobody.
+                      format: date-time
+                      type: string
+                    jwt:
+                      description: A JSON Web Token from the service's issuer.
+                      properties:
+                        subject:
+                          description: What the token's `sub` must be, or the claim that the service names.
+                          minLength: 1
+                          type: string
+                      required:
+                      - subject
+                      type: object
                     password:
                       description: A password for Basic authentication. One final line break is dropped.
                       properties:
@@ -206,8 +264,10 @@ spec:
                         rule: has(self.value) != has(self.secretKeyRef)
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of password, passwordHash, token and tokenHash
-                    rule: "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash)].exists_one(set, set)"
+                  - message: >-
+                      set exactly one of password, passwordHash, token, tokenHash, clientCertificate
+                      and jwt
+                    rule: "[has(self.password), has(self.passwordHash), has(self.token), has(self.tokenHash), has(self.clientCertificate), has(self.jwt)].exists_one(set, set)"
                 maxItems: 16
                 minItems: 1
                 type: array

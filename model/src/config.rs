@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 use crate::{
     acl::{Acl, Network},
     command::Rules,
-    credential::{Digest, Hidden, Salt},
+    credential::{Credential, Hidden, Salt},
     endpoint::Endpoint,
-    hash::PasswordHash,
+    jwt,
     limit::{Quota, RateLimit},
     money::{Currency, Price},
     order::Exec,
+    permit,
     route::{Prefix, Upstream},
 };
 
@@ -31,6 +32,12 @@ pub struct Settings {
     pub domain: Option<String>,
     pub tls: Tls,
     pub methods: Vec<AuthMethod>,
+    /// The authorities of client certificates, in PEM.
+    pub client_ca: Option<String>,
+    pub jwt: Option<jwt::Trust>,
+    pub cors: Option<Cors>,
+    pub forwarded_header: bool,
+    pub max_connections: usize,
     pub acl: Acl,
     pub trusted_proxies: Vec<Network>,
     pub salt: Salt,
@@ -62,6 +69,8 @@ pub struct Identity {
 pub enum AuthMethod {
     Basic,
     Bearer,
+    ClientCertificate,
+    Jwt,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,15 +78,49 @@ pub struct Route {
     pub from: Prefix,
     /// Skips the login and the bill.
     pub public: bool,
+    /// Redirects the bare prefix to itself with a slash.
+    pub add_slash: bool,
     pub backend: Backend,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Backend {
-    Http(Upstream),
+    Http(Proxy),
     /// Shows callers their own usage and quota.
     Usage,
     Exec(Exec),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proxy {
+    pub upstream: Upstream,
+    pub protocol: UpstreamProtocol,
+    /// The upstream's authorities in PEM, in place of the public ones.
+    pub ca: Option<String>,
+    pub server_name: Option<String>,
+    pub preserve_host: bool,
+    /// A header's name, and its value unless its Secret is missing or broken.
+    pub credential: Option<(String, Option<Hidden<String>>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum UpstreamProtocol {
+    /// What TLS negotiates. Without TLS, HTTP/2 for gRPC and HTTP/1.1 for all else.
+    Auto,
+    Http1,
+    Http2,
+}
+
+/// The lists are header values, and empty where the browser's wish is granted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cors {
+    pub origins: Vec<String>,
+    pub methods: String,
+    pub headers: String,
+    pub exposed: String,
+    pub credentials: bool,
+    pub max_age: Option<Duration>,
+    pub pass_preflights: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,12 +128,10 @@ pub enum Backend {
 pub struct User {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub suspended: bool,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub passwords: Vec<Digest>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub password_hashes: Vec<PasswordHash>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub tokens: Vec<Digest>,
+    pub credentials: Vec<Credential>,
+    /// Absent for all paths.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allow: Option<Vec<permit::Rule>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_timeout: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -113,7 +154,63 @@ pub enum Change {
     Users(BTreeMap<Arc<str>, Option<Arc<User>>>),
 }
 
+impl Proxy {
+    pub fn to(upstream: Upstream) -> Self {
+        Self {
+            upstream,
+            protocol: UpstreamProtocol::Auto,
+            ca: None,
+            server_name: None,
+            preserve_host: false,
+            credential: None,
+        }
+    }
+}
+
+impl Identity {
+    /// `sha3:` and the SHA3-256 of the certificate's file, as GAP-8 pins it.
+    pub fn file_hash(&self) -> String {
+        format!("sha3:{}", hex::encode(<sha3::Sha3_256 as sha3::Digest>::digest(&self.certificate)))
+    }
+}
+
 impl Settings {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+    pub const DEFAULT_MAX_CONNECTIONS: u32 = 10_000;
+
+    /// Plain HTTP and Basic logins before these routes, with no prices.
+    pub fn new(routes: Vec<Route>, salt: Salt) -> Self {
+        Self {
+            port: 0,
+            threads: 1,
+            domain: None,
+            tls: Tls::Disabled,
+            methods: vec![AuthMethod::Basic],
+            client_ca: None,
+            jwt: None,
+            cors: None,
+            forwarded_header: false,
+            max_connections: Self::DEFAULT_MAX_CONNECTIONS as usize,
+            acl: Acl::default(),
+            trusted_proxies: Vec::new(),
+            salt,
+            request_timeout: Self::DEFAULT_TIMEOUT,
+            response_timeout: Self::DEFAULT_TIMEOUT,
+            routes,
+            endpoints: Vec::new(),
+            currency: Currency::NONE,
+            default_price: Price::default(),
+            access_log: false,
+        }
+    }
+
+    /// The `to` routes.
+    pub fn proxies(&self) -> impl Iterator<Item = (&Route, &Proxy)> {
+        self.routes
+            .iter()
+            .filter_map(|route| if let Backend::Http(proxy) = &route.backend { Some((route, proxy)) } else { None })
+    }
+
     /// The `exec` routes.
     pub fn execs(&self) -> impl Iterator<Item = (&Prefix, &Exec)> {
         self.routes

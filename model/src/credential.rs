@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 /// The most bytes in a password or a token.
 pub const MAX_SECRET_BYTES: usize = 1024;
+pub const MAX_JWT_BYTES: usize = 16 * 1024;
 pub const MAX_USERNAME_BYTES: usize = 253;
 
 /// The content of an `Authorization` header.
@@ -16,6 +17,38 @@ pub const MAX_USERNAME_BYTES: usize = 253;
 pub enum Presented<'a> {
     Basic { username: String, password: Hidden<Vec<u8>> },
     Bearer(Hidden<&'a [u8]>),
+}
+
+/// One way for a user to log in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Credential {
+    pub proof: Proof,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<jiff::Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Proof {
+    Password(Digest),
+    PasswordHash(crate::hash::PasswordHash),
+    /// Names its user by itself, so no two users may have the same.
+    Identifier(Identifier),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Identifier {
+    Token(Digest),
+    JwtSubject(Box<str>),
+    CertificateName(Box<str>),
+    CertificateAlternativeName(Box<str>),
+    /// In lower-case hex.
+    CertificateSha256(Box<str>),
+}
+
+impl Credential {
+    pub fn is_current(&self) -> bool {
+        self.expires.is_none_or(|expires| jiff::Timestamp::now() < expires)
+    }
 }
 
 /// A value that `Debug` does not show.
@@ -36,9 +69,8 @@ impl<'a> Presented<'a> {
     pub fn parse(header: &'a [u8]) -> Option<Self> {
         let (scheme, rest) = header.split_at(header.iter().position(|&byte| byte == b' ')?);
         let rest = rest.trim_ascii_start();
-        let fits = |secret: &[u8]| (1..=MAX_SECRET_BYTES).contains(&secret.len());
         if scheme.eq_ignore_ascii_case(b"bearer") {
-            return fits(rest).then_some(Self::Bearer(Hidden(rest)));
+            return (1..=MAX_JWT_BYTES).contains(&rest.len()).then_some(Self::Bearer(Hidden(rest)));
         }
         if !scheme.eq_ignore_ascii_case(b"basic") {
             return None;
@@ -47,7 +79,7 @@ impl<'a> Presented<'a> {
         let password = username.split_off(username.iter().position(|&byte| byte == b':')? + 1);
         username.pop();
         let username = String::from_utf8(username).ok()?;
-        fits(&password).then_some(Self::Basic { username, password: Hidden(password) })
+        (1..=MAX_SECRET_BYTES).contains(&password.len()).then_some(Self::Basic { username, password: Hidden(password) })
     }
 }
 

@@ -1,8 +1,8 @@
-//! Password hashes made by other tools.
+//! Password hashes, Tallygate's own and other tools'.
 
 mod md5_crypt;
 
-use argon2::{Argon2, PasswordVerifier};
+use argon2::{Argon2, PasswordHasher, PasswordVerifier};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use sha1::{Digest, Sha1};
@@ -59,6 +59,12 @@ impl PasswordHash {
             Scheme::Sha1 => sha1_digest(text).map(drop).ok_or(HashError::Malformed("{SHA}")),
         }?;
         Ok(Self { scheme, text: Hidden(text.to_owned()) })
+    }
+
+    /// A new Argon2id hash, at the library's recommended cost.
+    pub fn generate(password: &[u8]) -> Result<Self, HashError> {
+        let hash = Argon2::default().hash_password_with_salt(password, uuid::Uuid::new_v4().as_bytes());
+        Self::parse(&hash.map_err(|_| HashError::Malformed("argon2"))?.to_string())
     }
 
     /// Slow on purpose: keep it off threads that do I/O.

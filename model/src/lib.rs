@@ -11,11 +11,14 @@ pub mod endpoint;
 pub mod hash;
 pub mod job;
 pub mod json;
+pub mod jwt;
 pub mod limit;
 pub mod money;
 pub mod order;
 pub mod path;
+pub mod permit;
 pub mod route;
+pub mod text;
 pub mod usage;
 
 /// Implements `Serialize` and `Deserialize` through `Display` and `FromStr`.

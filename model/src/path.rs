@@ -45,7 +45,11 @@ impl<'a> NormalPath<'a> {
         let normal =
             raw.bytes().all(is_literal) && raw.as_bytes().windows(2).all(|pair| !matches!(pair, b"//" | b"/."));
         let strict = if normal { Cow::Borrowed(raw) } else { Cow::Owned(resolve_dots(&normalise_escapes(raw)?)?) };
-        let readings = if strict.contains(['%', ';']) { read(&strict)? } else { Vec::new() };
+        let mut readings = if strict.contains(['%', ';']) { read(&strict)? } else { Vec::new() };
+        if strict.contains(';') && strict.contains("%3B") {
+            // Servlet containers drop parameters before they decode, and so keep an escaped semicolon.
+            readings.splice(..0, read(&without_parameters(&strict))?);
+        }
         Ok(Self { strict, readings })
     }
 
@@ -132,6 +136,10 @@ fn resolve_dots(path: &str) -> Result<String, PathError> {
     Ok(resolved)
 }
 
+fn without_parameters(path: &str) -> String {
+    segments(path).flat_map(|segment| ["/", segment.split(';').next().unwrap_or_default()]).collect()
+}
+
 fn read(path: &str) -> Result<Vec<String>, PathError> {
     // NUL, which no path has, stands for an escaped slash while it is undecided whether that separates.
     let decoded = percent_decode_str(&path.replace("%2F", "%00")).decode_utf8_lossy().into_owned();
@@ -143,9 +151,7 @@ fn read(path: &str) -> Result<Vec<String>, PathError> {
     for quirk in ['\0', '\\', ';'] {
         if readings[0].contains(quirk) {
             let with_quirk = |reading: &String| match quirk {
-                ';' => {
-                    segments(reading).flat_map(|segment| ["/", segment.split(';').next().unwrap_or_default()]).collect()
-                }
+                ';' => without_parameters(reading),
                 separator => reading.replace(separator, "/"),
             };
             readings.extend(readings.iter().map(with_quirk).collect::<Vec<_>>());

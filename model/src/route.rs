@@ -13,13 +13,21 @@ pub struct Prefix {
     loosest: String,
 }
 
-/// A route's `to`.
+/// A route's `to`: `http://HOST/BASE`, `https://HOST/BASE` or `unix:///SOCKET:/BASE`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Upstream {
+    transport: Transport,
     authority: Authority,
     port: u16,
     /// As written, so with its trailing slash if it has one.
     base: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Transport {
+    Plain,
+    Tls,
+    Unix(String),
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -30,7 +38,7 @@ pub enum RouteError {
         "must be a plain path prefix such as /api, with no `*`, `{{}}`, `?`, `#`, `;`, escaped slash or white space"
     )]
     NotPlain,
-    #[error("must be an http:// URL with a host, such as http://127.0.0.1:8080")]
+    #[error("must be an http://, https:// or unix:// URL, such as http://127.0.0.1:8080 or unix:///run/app/app.sock")]
     Url,
     #[error("must have no user, password, query or fragment")]
     UrlExtras,
@@ -77,6 +85,11 @@ impl Prefix {
         if self.as_str().is_empty() { "/" } else { self.as_str() }
     }
 
+    /// Whether some path may be read as belonging to both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        strip(self.identity(), other.identity()).or(strip(other.identity(), self.identity())).is_some()
+    }
+
     /// Equal for two prefixes that some upstream would take for the same.
     pub fn identity(&self) -> &str {
         self.loosest.trim_end_matches('/')
@@ -103,8 +116,35 @@ impl Upstream {
         self.port
     }
 
+    pub fn is_secure(&self) -> bool {
+        self.transport == Transport::Tls
+    }
+
+    pub fn socket(&self) -> Option<&str> {
+        if let Transport::Unix(path) = &self.transport { Some(path) } else { None }
+    }
+
+    /// The public form of a `Location` that points into this upstream, for a route with the prefix `from`.
+    pub fn relocate(&self, location: &str, from: &Prefix) -> Option<String> {
+        let own = ["http://", "https://"]
+            .into_iter()
+            .find_map(|scheme| location.strip_prefix(scheme)?.strip_prefix(self.authority.as_str()));
+        let target = own
+            .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+            .or(Some(location).filter(|path| path.starts_with('/') && !path.starts_with("//")))?;
+        let (path, query) = target.split_at(target.find(['?', '#']).unwrap_or(target.len()));
+        // An upstream that reads X-Forwarded-Prefix has put the prefix there itself.
+        let is_public = !from.as_str().is_empty()
+            && strip(path, from.as_str()).is_some()
+            && strip(&self.base, from.as_str()).is_none();
+        let public = if is_public { path.to_owned() } else { [from.as_str(), strip(path, &self.base)?].concat() };
+        // With two slashes, a browser would take the path for another host.
+        Some(format!("/{}{query}", public.trim_start_matches(['/', '\\'])))
+    }
+
     pub fn is_loopback(&self) -> bool {
-        self.host().parse().map_or(self.host().eq_ignore_ascii_case("localhost"), |ip: IpAddr| ip.is_loopback())
+        self.socket().is_none()
+            && self.host().parse().map_or(self.host().eq_ignore_ascii_case("localhost"), |ip: IpAddr| ip.is_loopback())
     }
 
     /// The request target for what [`select`] left of a path.
@@ -134,15 +174,30 @@ impl FromStr for Upstream {
     type Err = RouteError;
 
     fn from_str(text: &str) -> Result<Self, RouteError> {
+        if let Some(rest) = text.strip_prefix("unix://") {
+            let (socket, base) = rest.split_once(':').unwrap_or((rest, "/"));
+            let is_path = socket.starts_with('/')
+                && socket.len() <= 100
+                && !socket.contains(char::is_control)
+                && base.starts_with('/');
+            let http: Self =
+                format!("http://localhost{base}").parse().ok().filter(|_| is_path).ok_or(RouteError::Url)?;
+            return Ok(Self { transport: Transport::Unix(socket.into()), ..http });
+        }
+        let (transport, usual_port) = match text.split_once("://") {
+            Some(("http", _)) => (Transport::Plain, 80),
+            Some(("https", _)) => (Transport::Tls, 443),
+            _ => return Err(RouteError::Url),
+        };
         let uri: Uri = text.parse().map_err(|_| RouteError::Url)?;
-        let authority = uri.authority().filter(|authority| text.starts_with("http://") && !authority.host().is_empty());
-        let authority = authority.ok_or(RouteError::Url)?.clone();
+        let authority =
+            uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(RouteError::Url)?.clone();
         if authority.as_str().contains('@') || text.contains(['?', '#']) {
             return Err(RouteError::UrlExtras);
         }
-        let port = if authority.as_str() == authority.host() { Some(80) } else { authority.port_u16() };
+        let port = if authority.as_str() == authority.host() { Some(usual_port) } else { authority.port_u16() };
         let port = port.filter(|&port| port != 0).ok_or(RouteError::Url)?;
-        Ok(Self { authority, port, base: NormalPath::parse(uri.path())?.as_str().to_owned() })
+        Ok(Self { transport, authority, port, base: NormalPath::parse(uri.path())?.as_str().to_owned() })
     }
 }
 
@@ -154,7 +209,11 @@ impl fmt::Display for Prefix {
 
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}{}", self.authority, self.base)
+        match &self.transport {
+            Transport::Plain => write!(f, "http://{}{}", self.authority, self.base),
+            Transport::Tls => write!(f, "https://{}{}", self.authority, self.base),
+            Transport::Unix(socket) => write!(f, "unix://{socket}:{}", self.base),
+        }
     }
 }
 
@@ -208,8 +267,38 @@ mod tests {
     }
 
     #[test]
+    fn relocates_only_what_points_into_the_upstream() {
+        for (from, to, location, expected) in [
+            ("/p", "", "/graph?a=/b", Some("/p/graph?a=/b")),
+            ("/p", "", "http://app:81/graph", Some("/p/graph")),
+            ("/p", "", "http://app:81", Some("/p")),
+            ("/p", "", "/p/graph", Some("/p/graph")),
+            ("/p", "/v1", "/v1/x", Some("/p/x")),
+            ("/api", "/api/v1", "/api/v1/x", Some("/api/x")),
+            ("/", "/v1", "/v1//elsewhere.example", Some("/elsewhere.example")),
+            ("/p", "/v1", "/login", None),
+            ("/p", "", "http://app:810/graph", None),
+            ("/p", "", "https://elsewhere.example/graph", None),
+            ("/p", "", "//elsewhere.example/", None),
+            ("/p", "", "graph", None),
+        ] {
+            let upstream: Upstream = format!("http://app:81{to}").parse().unwrap();
+            assert_eq!(upstream.relocate(location, &from.parse().unwrap()).as_deref(), expected, "{location}");
+        }
+    }
+
+    #[test]
     fn refuses_bad_upstreams() {
-        for text in ["app:80", "https://app", "http://", "http://:80", "http://app:0", "http://app:99999", "/x"] {
+        for text in [
+            "app:80",
+            "ftp://app",
+            "unix://app.sock",
+            "http://",
+            "http://:80",
+            "http://app:0",
+            "http://app:99999",
+            "/x",
+        ] {
             assert_eq!(text.parse::<Upstream>(), Err(RouteError::Url), "{text}");
         }
         for text in ["http://u:p@app", "http://app/?a", "http://app/#a"] {

@@ -3,10 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
-use rustls::{
-    RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject},
-};
 use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::TlsConnector;
 pub use tokio_rustls::client::TlsStream;
@@ -17,8 +13,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub async fn tls(address: &str, name: &'static str, authorities: &str) -> anyhow::Result<TlsStream<TcpStream>> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten());
+    let roots = crate::tls::roots(authorities);
     let connector =
         TlsConnector::from(Arc::new(crate::tls::client().with_root_certificates(roots).with_no_client_auth()));
     let handshake = async {

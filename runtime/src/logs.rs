@@ -1,21 +1,24 @@
-//! Structured logs on standard error.
+//! Structured logs.
 
-use std::{error::Error, fmt};
+use std::{
+    error::Error,
+    fmt,
+    fs::{self, File},
+    io,
+    path::Path,
+};
 
-use tracing_subscriber::{filter::Targets, fmt::layer, prelude::*};
+use tracing_subscriber::{
+    filter::Targets,
+    fmt::{layer, writer::BoxMakeWriter},
+    prelude::*,
+};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct LogOptions {
-    /// What to log: a level, or a list such as `warn,tallygate_operator=debug`
-    #[arg(
-        long,
-        global = true,
-        help_heading = "Logging",
-        env = "TALLYGATE_LOG",
-        default_value = "info",
-        value_name = "FILTER"
-    )]
-    log: Targets,
+    /// What to log: a level, or a list such as `warn,tallygate_operator=debug` [default: info]
+    #[arg(long, global = true, help_heading = "Logging", env = "TALLYGATE_LOG", value_name = "FILTER")]
+    log: Option<Targets>,
     /// How to log [default: json in a pod, text on the command line]
     #[arg(long, global = true, help_heading = "Logging", env = "TALLYGATE_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<Format>,
@@ -28,13 +31,36 @@ pub enum Format {
 }
 
 impl LogOptions {
+    /// Takes the filter from this variable, unless there is one.
+    pub fn or_from(mut self, variable: &str) -> Self {
+        self.log = self.log.or_else(|| std::env::var(variable).ok()?.parse().ok());
+        self
+    }
+
     pub fn install(&self, default: Format) {
-        let layer = layer().with_writer(std::io::stderr);
+        self.install_to(default, BoxMakeWriter::new(std::io::stderr));
+    }
+
+    /// Appends to a file, whose directory is made if it is missing.
+    pub fn install_in(&self, default: Format, directory: &Path, name: &str) -> io::Result<()> {
+        fs::create_dir_all(directory)?;
+        self.install_to(
+            default,
+            BoxMakeWriter::new(File::options().create(true).append(true).open(directory.join(name))?),
+        );
+        Ok(())
+    }
+
+    fn install_to(&self, default: Format, writer: BoxMakeWriter) {
+        let layer = layer().with_writer(writer);
         let layer = match self.log_format.unwrap_or(default) {
             Format::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
             Format::Text => layer.with_target(false).boxed(),
         };
-        tracing_subscriber::registry().with(layer).with(self.log.clone()).init();
+        tracing_subscriber::registry()
+            .with(layer)
+            .with(self.log.clone().unwrap_or_else(|| Targets::new().with_default(tracing::Level::INFO)))
+            .init();
     }
 }
 

@@ -17,18 +17,25 @@ use http::{
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use serde::Serialize;
 
-use crate::{proxy::Download, refusal::Refusal, server::Busy};
+use crate::{
+    proxy::{Download, Tunnel},
+    refusal::Refusal,
+    server::Busy,
+};
 
 pub(crate) enum Content {
     Whole(Bytes),
     Upstream(Download),
+    /// No body follows, but another protocol.
+    Tunnel(Tunnel),
     Stream(LocalBoxStream<'static, io::Result<Bytes>>),
 }
 
 /// A body on its way to the client, whose connection counts as busy until the body is gone.
+/// It breaks off if its user is revoked.
 pub(crate) struct Reply {
     pub(crate) content: Content,
-    pub(crate) _busy: Busy,
+    pub(crate) busy: Option<Busy>,
 }
 
 impl Content {
@@ -61,7 +68,13 @@ impl Body for Reply {
     type Error = io::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if !matches!(self.content, Content::Whole(_))
+            && self.busy.as_ref().is_some_and(|busy| busy.poll_revoked(cx).is_ready())
+        {
+            return Poll::Ready(Some(Err(io::Error::other("the user was revoked"))));
+        }
         match &mut self.content {
+            Content::Tunnel(_) => Poll::Ready(None),
             Content::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Content::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Content::Upstream(download) => Pin::new(download).poll_frame(cx).map_err(io::Error::other),
@@ -73,7 +86,7 @@ impl Body for Reply {
         match &self.content {
             Content::Whole(bytes) => bytes.is_empty(),
             Content::Upstream(download) => download.is_end_stream(),
-            Content::Stream(_) => false,
+            Content::Stream(_) | Content::Tunnel(_) => false,
         }
     }
 
@@ -81,7 +94,7 @@ impl Body for Reply {
         match &self.content {
             Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Upstream(download) => download.size_hint(),
-            Content::Stream(_) => SizeHint::default(),
+            Content::Stream(_) | Content::Tunnel(_) => SizeHint::default(),
         }
     }
 }

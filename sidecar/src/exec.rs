@@ -60,7 +60,7 @@ pub(crate) async fn serve(mut call: Call<'_, '_>, exec: &Exec, request: Request<
     }
     // Reloading is the way out of a failed integrity check, so it cannot be behind that.
     if call.rest != "/reload" {
-        call.core().check_integrity()?;
+        call.tenant.check_integrity()?;
     }
     let member = call.log_in(&head.headers).await?;
     let (endpoint, wanted) = match call.rest {
@@ -77,7 +77,7 @@ pub(crate) async fn serve(mut call: Call<'_, '_>, exec: &Exec, request: Request<
     }
     let body = call.read(body, MAX_BODY_BYTES).await?;
     let caller = Caller {
-        asker: call.core().asker.clone(),
+        asker: call.tenant.asker.clone(),
         user: member.name.to_string(),
         route: call.route.from.public().into(),
     };

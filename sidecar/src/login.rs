@@ -1,92 +1,64 @@
 //! Finds out who sent a request.
 
-use std::sync::{Arc, Mutex};
+mod certificate;
+mod jwt;
+mod pass;
+mod password;
+
+use std::{net::IpAddr, sync::Arc};
 
 use http::{HeaderMap, header::AUTHORIZATION};
 use tallygate_model::{
     config::AuthMethod,
-    credential::{Digest, Presented},
+    credential::{Identifier, Presented, Proof},
 };
-use tokio::sync::Semaphore;
 
+pub(crate) use self::{certificate::PeerCertificate, jwt::Issuer, pass::Pass, password::Verified};
 use crate::{
-    gate::Core,
-    lock,
+    Tenant,
     policy::{Member, Policy},
     refusal::Refusal,
+    server::Busy,
 };
 
-/// Slow hashes being computed in this process. Each takes a core, and argon2 up to 128 MiB.
-static HASHING: Semaphore = Semaphore::const_new(2);
-/// Users with a hash being computed or waiting. Past this, the wait would outlast any client.
-static QUEUED: Semaphore = Semaphore::const_new(256);
+/// A user, and the position of the credential that they have proved.
+pub(crate) type Login<'p> = (&'p Arc<Member>, usize);
 
-/// Remembers which password passed each of a user's slow hashes.
-pub(crate) struct Verified {
-    digests: Mutex<Box<[Option<Digest>]>>,
-    /// One hash at a time for each user: a burst with one login pays once, and guesses at one name hold up no other.
-    turn: Arc<tokio::sync::Mutex<()>>,
-}
-
-impl Verified {
-    pub(crate) fn new(hashes: usize) -> Self {
-        Self { digests: Mutex::new(vec![None; hashes].into()), turn: Arc::default() }
-    }
-
-    fn contains(&self, digest: Digest) -> bool {
-        lock(&self.digests).contains(&Some(digest))
-    }
-}
-
+/// An `Authorization` header decides, if there is one. Otherwise the connection's certificate does.
 pub(crate) async fn authenticate<'p>(
-    core: &Core,
+    tenant: &Tenant,
     policy: &'p Policy,
+    busy: &Busy,
+    address: IpAddr,
     headers: &HeaderMap,
-) -> Result<&'p Arc<Member>, Refusal> {
-    let mut values = headers.get_all(AUTHORIZATION).iter();
-    let header = values.next().ok_or(Refusal::MissingCredentials)?;
-    let settings = &policy.rules.settings;
+) -> Result<Login<'p>, Refusal> {
+    let (rules, mut values) = (&policy.rules, headers.get_all(AUTHORIZATION).iter());
+    let Some(header) = values.next() else {
+        let certificate = busy.client.certificate.get().ok_or(Refusal::MissingCredentials)?;
+        return certificate
+            .identifiers(rules)
+            .iter()
+            .find_map(|name| identify(policy, name))
+            .ok_or(Refusal::InvalidCredentials);
+    };
     match Presented::parse(header.as_bytes()).filter(|_| values.next().is_none()) {
-        Some(Presented::Bearer(token)) if settings.methods.contains(&AuthMethod::Bearer) => {
-            policy.by_token.get(&settings.salt.token(token.0)).ok_or(Refusal::InvalidCredentials)
-        }
-        Some(Presented::Basic { username, password }) if settings.methods.contains(&AuthMethod::Basic) => {
-            let digest = settings.salt.password(&username, &password.0);
-            let member = policy.by_name.get(&*username).ok_or(Refusal::InvalidCredentials)?;
-            if !member.user.passwords.contains(&digest) && !member.verified.contains(digest) {
-                Box::pin(verify(core, member, digest, password.0)).await?;
+        Some(Presented::Bearer(token)) => {
+            match (identify(policy, &Identifier::Token(rules.settings.salt.token(token.0))), &rules.issuer) {
+                (None, Some(issuer)) => {
+                    let subject = Box::pin(issuer.subject(&busy.worker.pool, token.0)).await?;
+                    identify(policy, &Identifier::JwtSubject(subject.into())).ok_or(Refusal::InvalidCredentials)
+                }
+                (login, _) => login.ok_or(Refusal::InvalidCredentials),
             }
-            Ok(member)
+        }
+        Some(Presented::Basic { username, password }) if rules.settings.methods.contains(&AuthMethod::Basic) => {
+            password::check(tenant, policy, address, &username, password.0).await
         }
         _ => Err(Refusal::InvalidCredentials),
     }
 }
 
-async fn verify(core: &Core, member: &Arc<Member>, digest: Digest, password: Vec<u8>) -> Result<(), Refusal> {
-    if member.user.password_hashes.is_empty() {
-        return Err(Refusal::InvalidCredentials);
-    }
-    let turn = member.verified.turn.clone().lock_owned().await;
-    if !member.verified.contains(digest) {
-        let queued = QUEUED.try_acquire().map_err(|_| Refusal::Overloaded)?;
-        let hashing = HASHING.acquire().await.map_err(|_| Refusal::Overloaded)?;
-        core.metrics.hashes.inc();
-        let member = member.clone();
-        let work = tokio::task::spawn_blocking(move || {
-            // The work goes on if the client hangs up, so it must hold the permits itself.
-            let _permits = (turn, queued, hashing);
-            let passed = member.user.password_hashes.iter().position(|hash| hash.verify(&password))?;
-            lock(&member.verified.digests)[passed] = Some(digest);
-            Some(())
-        });
-        work.await.ok().flatten().ok_or(Refusal::InvalidCredentials)?;
-    }
-    // That took a while, in which the user may have been revoked.
-    let policy = core.policy.load();
-    let current = policy.as_ref().and_then(|policy| policy.by_name.get(&member.name));
-    match current.filter(|current| current.user.password_hashes == member.user.password_hashes) {
-        Some(current) if current.user.suspended => Err(Refusal::UserSuspended),
-        Some(_) => Ok(()),
-        None => Err(Refusal::InvalidCredentials),
-    }
+fn identify<'p>(policy: &'p Policy, identifier: &Identifier) -> Option<Login<'p>> {
+    let member = policy.by_identifier.get(identifier)?;
+    Some((member, member.find_credential(|_, proof| matches!(proof, Proof::Identifier(own) if own == identifier))?))
 }

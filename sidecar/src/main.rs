@@ -1,20 +1,24 @@
-//! `tallygate-sidecar`: the gate, as it runs in a pod.
+//! `tallygate-sidecar`: the gate, in a pod or on its own.
 
 use std::{path::PathBuf, time::Duration};
 
+use anyhow::Context;
 use clap::{Parser, Subcommand};
 use tallygate_runtime::logs::{Format, LogOptions};
-use tallygate_sidecar::pod;
+use tallygate_sidecar::{pod, standalone};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Tallygate's gate, as the operator runs it in a pod. For a single machine, use `tallygate run`.
+/// Tallygate's gate. With no command, it is GAP-8's proxy, and serves what its Management API is told to.
+/// For manifests on a single machine, use `tallygate run`.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    #[command(flatten)]
+    alone: standalone::Options,
     #[command(flatten)]
     logs: LogOptions,
 }
@@ -35,9 +39,19 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    let arguments = Arguments::parse();
-    arguments.logs.install(Format::Json);
-    match arguments.command {
+    let Arguments { command, alone, logs } = Arguments::parse();
+    let Some(command) = command else {
+        let logs = logs.or_from("PROXY_LOG");
+        match &alone.log_dir {
+            Some(directory) => logs
+                .install_in(Format::Text, directory, "tallygate-sidecar.log")
+                .with_context(|| format!("cannot log in {}", directory.display()))?,
+            None => logs.install(Format::Text),
+        }
+        return standalone::run(alone).await;
+    };
+    logs.install(Format::Json);
+    match command {
         Command::Pod(options) => pod::run(*options).await,
         Command::Retire { state, wait } => {
             pod::retire(&state).await?;

@@ -40,6 +40,10 @@ impl Metrics {
         self.refused[refusal as usize].fetch_add(1, Ordering::Relaxed);
     }
 
+    pub(crate) fn refusals(&self, refusal: Refusal) -> u64 {
+        self.refused[refusal as usize].load(Ordering::Relaxed)
+    }
+
     pub(crate) fn gather(&self, meter: &Meter, ready: bool) -> Vec<MetricFamily> {
         let service = &*self.service;
         let mut requests = Family::counter(

@@ -1,6 +1,7 @@
 //! The way of one request: address list, route, login, limits, backend, count.
 
 mod charge;
+mod cors;
 mod head;
 
 use std::{
@@ -10,13 +11,12 @@ use std::{
 };
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Request, Response, Uri,
-    header::{CONNECTION, RETRY_AFTER},
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri,
+    header::{CONNECTION, LOCATION, RETRY_AFTER},
 };
 use hyper::body::Incoming;
 use tallygate_model::{
     acl,
-    config::Tls,
     endpoint::Item,
     limit::{Allowance, Quota},
     path::NormalPath,
@@ -25,15 +25,15 @@ use tallygate_model::{
 
 pub(crate) use self::{charge::Charge, head::MAX_HEAD_BYTES};
 use crate::{
+    Tenant,
     body::Content,
     exec,
-    gate::Core,
-    login,
+    login::{self, Pass},
     meter::{Denied, Ticket},
     policy::{Backend, Member, Policy, Route},
     proxy,
     refusal::{Dialect, Refusal, Refused},
-    server::{Client, Worker},
+    server::Busy,
     statement,
 };
 
@@ -45,8 +45,8 @@ pub(crate) type Answer = Result<Response<Content>, Refused>;
 
 /// A request that has found its route. Backends log it in and admit it through this.
 pub(crate) struct Call<'a, 'p> {
-    pub(crate) worker: &'a Worker,
-    pub(crate) client: &'a Client,
+    pub(crate) busy: &'a Busy,
+    pub(crate) tenant: &'a Arc<Tenant>,
     pub(crate) policy: &'p Policy,
     pub(crate) route: &'p Route,
     pub(crate) path: &'a NormalPath<'a>,
@@ -62,43 +62,55 @@ pub(crate) struct Call<'a, 'p> {
 struct Visit<'p> {
     address: Option<IpAddr>,
     dialect: Dialect,
+    /// Whether it comes from a page that CORS allows.
+    cross_origin: bool,
     member: Option<&'p Arc<Member>>,
     allowance: Option<Allowance>,
 }
 
-pub(crate) async fn serve(worker: &Worker, client: &Client, request: Request<Incoming>) -> Response<Content> {
-    let (core, started) = (&worker.core, Instant::now());
-    let policy = core.policy.load_full();
+pub(crate) async fn serve(busy: &Busy, request: Request<Incoming>) -> Response<Content> {
+    let (client, site, started) = (&busy.client, &busy.worker.site, Instant::now());
+    let Some(tenant) = site.tenant_for(request.uri().path()) else {
+        return Refused::from(Refusal::NoRoute).response(Dialect::Own, &[]);
+    };
+    let policy = tenant.policy.load_full();
     let settings = policy.as_ref().map(|policy| &policy.rules.settings);
     let (method, uri) = (request.method().clone(), request.uri().clone());
-    // A plain connection from before TLS was turned on carries no further credentials.
-    let outdated = !client.secure && settings.is_some_and(|settings| settings.tls != Tls::Disabled);
+    let cors =
+        settings.and_then(|settings| settings.cors.as_ref()).map(|cors| (cors, cors::origin(cors, request.headers())));
 
-    let mut visit = Visit::default();
+    let mut visit = Visit { cross_origin: matches!(cors, Some((_, Some(_)))), ..Visit::default() };
     let answer = match &policy {
-        Some(policy) => respond(worker, client, policy, &uri, request, &mut visit).await,
+        Some(policy) => tokio::select! {
+            biased;
+            answer = respond(busy, &tenant, policy, &uri, request, &mut visit) => answer,
+            () = busy.revoked() => Err(Refusal::InvalidCredentials.into()),
+        },
         None => Err(Refusal::NotConfigured.into()),
     };
     let refusal = answer.as_ref().err().map(|refused| refused.refusal);
     let mut response = answer.unwrap_or_else(|refused| {
-        core.metrics.refused(refused.refusal);
+        tenant.metrics.refused(refused.refusal);
         refused.response(visit.dialect, settings.map_or(&[], |settings| &settings.methods))
     });
     if let Some(allowance) = visit.allowance {
         announce(response.headers_mut(), allowance, refusal);
     }
-    if outdated || core.is_retiring() {
+    if let Some((cors, origin)) = cors {
+        cors::decorate(cors, origin, response.headers_mut());
+    }
+    if site.wants_rid_of(client) && response.status() != StatusCode::SWITCHING_PROTOCOLS {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
 
     let seconds = started.elapsed().as_secs_f64();
     if refusal.is_none_or(Refusal::is_failure) {
-        core.metrics.duration.observe(seconds);
+        tenant.metrics.duration.observe(seconds);
     }
     if settings.is_some_and(|settings| settings.access_log) {
         tracing::info!(
             target: "access",
-            service = core.service,
+            service = tenant.service,
             client = %visit.address.unwrap_or(client.peer),
             user = visit.member.map(|member| &*member.name),
             method = method.as_str(),
@@ -113,15 +125,15 @@ pub(crate) async fn serve(worker: &Worker, client: &Client, request: Request<Inc
 }
 
 async fn respond<'p>(
-    worker: &Worker,
-    client: &Client,
+    busy: &Busy,
+    tenant: &Arc<Tenant>,
     policy: &'p Policy,
     uri: &Uri,
     request: Request<Incoming>,
     visit: &mut Visit<'p>,
 ) -> Answer {
-    let settings = &policy.rules.settings;
-    head::check(&request)?;
+    let (client, settings) = (&busy.client, &policy.rules.settings);
+    head::check(&request, client.saw_length.take())?;
     let path = NormalPath::parse(uri.path());
     let routed = path.as_ref().map_err(|_| Refusal::InvalidPath).and_then(|path| {
         match route::select(&policy.rules.routes, path) {
@@ -138,31 +150,68 @@ async fn respond<'p>(
 
     let (path, route, rest) = routed?;
     if !matches!(route.backend, Backend::Exec(_)) {
-        worker.core.check_integrity()?;
+        tenant.check_integrity()?;
     }
-    let call = Call { worker, client, policy, route, path, rest, address, visit };
+    let preflight = settings.cors.as_ref().filter(|_| visit.cross_origin && cors::is_preflight(&request));
+    if let Some(cors) = preflight.filter(|cors| !cors.pass_preflights || !matches!(route.backend, Backend::Http(_))) {
+        return Ok(cors::answer_preflight(cors, request.headers()));
+    }
+    if route.add_slash && rest.is_empty() {
+        return redirect(
+            &uri.query().into_iter().fold(format!("{}/", path.as_str()), |path, query| format!("{path}?{query}")),
+        );
+    }
+    let call = Call { busy, tenant, policy, route, path, rest, address, visit };
     match &route.backend {
-        Backend::Http(target) => proxy::serve(call, target, request).await,
+        Backend::Http(target) => proxy::serve(call, target, request, route.public || preflight.is_some()).await,
         Backend::Usage => Box::pin(statement::serve(call, request)).await,
         Backend::Exec(settings) => Box::pin(exec::serve(call, settings, request)).await,
     }
 }
 
 impl<'a, 'p> Call<'a, 'p> {
-    pub(crate) fn core(&self) -> &'a Core {
-        &self.worker.core
+    /// Logs a request in at a route where `allow` rules do not apply.
+    pub(crate) async fn log_in(&mut self, headers: &HeaderMap) -> Result<&'p Member, Refusal> {
+        self.enter(headers, None).await
     }
 
-    pub(crate) async fn log_in(&mut self, headers: &HeaderMap) -> Result<&'p Member, Refusal> {
-        let member = login::authenticate(self.core(), self.policy, headers).await?;
-        self.visit.member = Some(member);
-        if member.user.acl.as_ref().is_some_and(|acl| !acl.admits(self.address)) {
-            Err(Refusal::AddressDenied)
-        } else if member.user.suspended {
-            Err(Refusal::UserSuspended)
-        } else {
-            Ok(member)
+    pub(crate) async fn log_in_for(
+        &mut self,
+        headers: &HeaderMap,
+        method: &Method,
+        uri: &Uri,
+    ) -> Result<&'p Member, Refusal> {
+        let member = self.enter(headers, Some((method, uri))).await?;
+        let rules = member.user.allow.iter().flatten().map(|rule| &rule.methods);
+        let mut methods = rules.chain(self.policy.rules.settings.endpoints.iter().map(|endpoint| &endpoint.methods));
+        if method == Method::POST && head::overrides_method(headers) && methods.any(|methods| !methods.is_empty()) {
+            return Err(Refusal::MethodOverride);
         }
+        Ok(member)
+    }
+
+    async fn enter(&mut self, headers: &HeaderMap, request: Option<(&Method, &Uri)>) -> Result<&'p Member, Refusal> {
+        let (member, credential) =
+            login::authenticate(self.tenant, self.policy, self.busy, self.address, headers).await?;
+        self.visit.member = Some(member);
+        member.authorise(&self.policy.rules, self.address, request.map(|(method, _)| (method, self.path)))?;
+        let pass = Pass {
+            tenant: self.tenant.clone(),
+            client: self.busy.client.clone(),
+            address: self.address,
+            login: (member.clone(), credential),
+            request: request.map(|(method, uri)| (method.clone(), uri.clone())),
+            revoked: false,
+            waker: None,
+        };
+        // A slow hash or an issuer's keys may have taken long enough for the user to be revoked.
+        let current = self.tenant.policy.load();
+        let current = current.as_deref().ok_or(Refusal::NotConfigured)?;
+        if !std::ptr::eq(current, self.policy) {
+            pass.check(current)?;
+        }
+        self.busy.vouch(pass);
+        Ok(member)
     }
 
     /// Applies the rate limit alone. What is free of charge is open to a user whose quota is used up.
@@ -177,7 +226,7 @@ impl<'a, 'p> Call<'a, 'p> {
         'p: 'c,
     {
         let ticket = self.take_ticket(member, member.user.quota)?;
-        Ok(Charge::new(self.core(), ticket, item, self.policy.rules.settings.currency))
+        Ok(Charge::new(self.tenant, &self.busy.worker.site, ticket, item, self.policy.rules.settings.currency))
     }
 
     pub(crate) fn request_timeout(&self) -> Duration {
@@ -209,6 +258,11 @@ impl<'a, 'p> Call<'a, 'p> {
         self.visit.allowance = allowance;
         result
     }
+}
+
+fn redirect(location: &str) -> Answer {
+    let response = Response::builder().status(StatusCode::PERMANENT_REDIRECT).header(LOCATION, location);
+    response.body(Content::Whole(bytes::Bytes::new())).map_err(|_| Refusal::InvalidPath.into())
 }
 
 fn announce(headers: &mut HeaderMap, allowance: Allowance, refusal: Option<Refusal>) {

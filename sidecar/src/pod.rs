@@ -25,7 +25,11 @@ use tokio::{
 };
 
 use self::link::Link;
-use crate::{Gate, meter::Meter};
+use crate::{
+    Gate,
+    management::{Api, DEFAULT_ADDRESS, Resource, private_address},
+    meter::Meter,
+};
 
 const RETIRE_SOCKET: &str = "retire.sock";
 /// How long to keep trying to deliver counts at exit. Kubernetes may end the wait sooner.
@@ -56,6 +60,9 @@ pub struct Options {
     /// Where to serve /metrics, /readyz and /healthz
     #[arg(long, env = "TALLYGATE_ADMIN", default_value = "[::]:9480")]
     admin: SocketAddr,
+    /// Where to serve the Management API, which is read-only here
+    #[arg(long, env = "TALLYGATE_MANAGEMENT", default_value = DEFAULT_ADDRESS, value_parser = private_address)]
+    management: SocketAddr,
 }
 
 struct Pod {
@@ -74,6 +81,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (gate, questions) = Gate::new(&options.service, Ipv6Addr::UNSPECIFIED.into(), meter);
     let pod = Arc::new(Pod { options, gate, connected: AtomicBool::new(false), report_now: Notify::new() });
     tokio::spawn(admin::serve(admin_listener, Status(pod.clone())));
+    tokio::spawn(serve_management(pod.clone()));
     tokio::spawn(await_retirement(pod.clone()));
 
     let mut link = pin!(Link::new(&pod, questions).run());
@@ -98,6 +106,18 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 /// Tells the gate that runs with this state directory to [`Gate::retire`].
 pub async fn retire(state: &Path) -> anyhow::Result<()> {
     UnixStream::connect(state.join(RETIRE_SOCKET)).await.map(drop).context("cannot reach the running gate")
+}
+
+async fn serve_management(pod: Arc<Pod>) {
+    let (address, since) = (pod.options.management, jiff::Timestamp::now());
+    let resources = Box::new(move || {
+        let (name, tenant) = (pod.options.service.clone(), pod.gate.tenant().clone());
+        vec![Resource { origin: name.clone(), name, bind: Ipv6Addr::UNSPECIFIED.into(), since, tenant }]
+    });
+    match net::listen(address) {
+        Ok(listener) => Api { resources, hub: None, shutdown: Default::default() }.serve(listener).await,
+        Err(error) => tracing::warn!(%error, "this gate has no Management API"),
+    }
 }
 
 /// Listens in the private directory, since anyone in the cluster can reach the admin port.

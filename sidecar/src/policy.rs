@@ -1,28 +1,38 @@
 //! A configuration, arranged for the request path.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
 
 use foldhash::HashMap;
-use http::HeaderValue;
+use http::{HeaderValue, Method};
+use rustls::server::danger::ClientCertVerifier;
 use tallygate_model::{
     config::{self, Settings, User},
-    credential::Digest,
+    credential::{Identifier, Proof},
     endpoint::PriceList,
     order::Exec,
+    path::{NormalPath, TemplateSet},
+    permit,
     route::Prefix,
 };
 
 use crate::{
-    login::Verified,
+    login::{Issuer, Verified},
     meter::{Account, Meter},
     proxy::Target,
-    refusal::Dialect,
+    refusal::{Dialect, Refusal},
+    tls,
 };
 
 pub(crate) struct Policy {
     pub(crate) rules: Arc<Rules>,
     pub(crate) by_name: HashMap<Arc<str>, Arc<Member>>,
-    pub(crate) by_token: HashMap<Digest, Arc<Member>>,
+    pub(crate) by_identifier: HashMap<Identifier, Arc<Member>>,
+    /// The members who have a password's hash, in the order of their names.
+    pub(crate) hashed: Vec<Arc<Member>>,
 }
 
 /// The part of a policy that a change of users leaves alone.
@@ -31,16 +41,21 @@ pub(crate) struct Rules {
     pub(crate) routes: Vec<Route>,
     pub(crate) prices: PriceList,
     pub(crate) domain: Option<HeaderValue>,
+    pub(crate) issuer: Option<Issuer>,
+    pub(crate) client_verifier: Option<Arc<dyn ClientCertVerifier>>,
 }
 
 pub(crate) struct Route {
     pub(crate) from: Prefix,
+    /// `from`, as a header.
+    pub(crate) prefix: HeaderValue,
     pub(crate) public: bool,
+    pub(crate) add_slash: bool,
     pub(crate) backend: Backend,
 }
 
 pub(crate) enum Backend {
-    Http(Target),
+    Http(Box<Target>),
     Usage,
     Exec(Exec),
 }
@@ -52,6 +67,8 @@ pub(crate) struct Member {
     pub(crate) user: Arc<User>,
     pub(crate) account: Arc<Account>,
     pub(crate) verified: Verified,
+    /// Of the `allow` rules, built when first needed.
+    templates: OnceLock<Box<TemplateSet>>,
     /// Held while the ledger is asked for this user, so that one user cannot fill its queue.
     pub(crate) asking: tokio::sync::Mutex<()>,
 }
@@ -69,13 +86,18 @@ impl Policy {
             let unchanged = old.and_then(|old| old.by_name.get(name)).filter(|member| member.user == *user);
             unchanged.cloned().or_else(|| Member::new(name, user, meter).map(Arc::new))
         };
-        let by_name: HashMap<_, _> =
+        let by_name: HashMap<_, Arc<Member>> =
             users.iter().filter_map(|(name, user)| Some((name.clone(), member(name, user)?))).collect();
-        let by_token = by_name
-            .values()
-            .flat_map(|member| member.user.tokens.iter().map(|&token| (token, member.clone())))
-            .collect();
-        Self { rules: rules.unwrap_or_else(|| Arc::new(Rules::new(settings))), by_name, by_token }
+        let (mut by_identifier, mut hashed) = (HashMap::default(), Vec::new());
+        for member in users.keys().filter_map(|name| by_name.get(name)) {
+            hashed.extend(member.has_hashes().then(|| member.clone()));
+            for credential in &member.user.credentials {
+                if let Proof::Identifier(identifier) = &credential.proof {
+                    by_identifier.insert(identifier.clone(), member.clone());
+                }
+            }
+        }
+        Self { rules: rules.unwrap_or_else(|| Arc::new(Rules::new(settings))), by_name, by_identifier, hashed }
     }
 }
 
@@ -83,9 +105,11 @@ impl Rules {
     fn new(settings: &Arc<Settings>) -> Self {
         let route = |route: &config::Route| Route {
             from: route.from.clone(),
+            prefix: route.from.public().parse().expect("a normal path holds only visible ASCII"),
             public: route.public,
+            add_slash: route.add_slash,
             backend: match &route.backend {
-                config::Backend::Http(upstream) => Backend::Http(Target::new(&route.from, upstream)),
+                config::Backend::Http(proxy) => Backend::Http(Box::new(Target::new(proxy))),
                 config::Backend::Usage => Backend::Usage,
                 config::Backend::Exec(exec) => Backend::Exec(exec.clone()),
             },
@@ -94,6 +118,8 @@ impl Rules {
             routes: settings.routes.iter().map(route).collect(),
             prices: PriceList::new(settings.endpoints.clone(), settings.default_price),
             domain: settings.domain.as_ref().and_then(|domain| domain.parse().ok()),
+            issuer: settings.jwt.as_ref().map(Issuer::new),
+            client_verifier: settings.client_ca.as_deref().and_then(tls::client_verifier),
             settings: settings.clone(),
         }
     }
@@ -106,13 +132,49 @@ impl Backend {
 }
 
 impl Member {
+    /// The position of the first credential that has not expired and `matches`.
+    pub(crate) fn find_credential(&self, matches: impl Fn(usize, &Proof) -> bool) -> Option<usize> {
+        self.user
+            .credentials
+            .iter()
+            .enumerate()
+            .position(|(index, credential)| credential.is_current() && matches(index, &credential.proof))
+    }
+
+    pub(crate) fn has_hashes(&self) -> bool {
+        self.user.credentials.iter().any(|credential| matches!(credential.proof, Proof::PasswordHash(_)))
+    }
+
+    /// Whether the user, once logged in, may come from `address` and make this `request`.
+    pub(crate) fn authorise(
+        &self,
+        rules: &Rules,
+        address: IpAddr,
+        request: Option<(&Method, &NormalPath<'_>)>,
+    ) -> Result<(), Refusal> {
+        let user = &self.user;
+        let permitted = user.allow.as_ref().zip(request).is_none_or(|(allow, (method, path))| {
+            let templates =
+                self.templates.get_or_init(|| Box::new(TemplateSet::new(allow.iter().map(|rule| &rule.path))));
+            permit::permits(allow, templates, method.as_str(), path)
+        });
+        if !rules.settings.acl.admits(address) || user.acl.as_ref().is_some_and(|acl| !acl.admits(address)) {
+            Err(Refusal::AddressDenied)
+        } else if user.suspended {
+            Err(Refusal::UserSuspended)
+        } else {
+            permitted.then_some(()).ok_or(Refusal::NotPermitted)
+        }
+    }
+
     fn new(name: &Arc<str>, user: &Arc<User>, meter: &Meter) -> Option<Self> {
         Some(Self {
             name: name.clone(),
             header: HeaderValue::from_bytes(name.as_bytes()).ok()?,
             user: user.clone(),
             account: meter.account(name),
-            verified: Verified::new(user.password_hashes.len()),
+            verified: Verified::new(user.credentials.len()),
+            templates: OnceLock::new(),
             asking: tokio::sync::Mutex::default(),
         })
     }

@@ -2,28 +2,32 @@
 
 mod headers;
 mod pool;
+mod target;
 mod upload;
 
 use std::{
     pin::{Pin, pin},
-    rc::Rc,
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
+use http::{
+    HeaderValue, Request, Response, StatusCode, Uri, Version,
+    header::{CONTENT_TYPE, UPGRADE},
+};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tallygate_model::route::{Prefix, Upstream};
 use tallygate_runtime::logs::Causes;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub(crate) use self::{
     headers::{FOR, UNITS},
-    pool::Pool,
+    pool::{Pool, Tunnel},
+    target::Target,
 };
 use self::{
     pool::Lease,
+    target::Want,
     upload::{Progress, Stage, Upload},
 };
 use crate::{
@@ -34,18 +38,14 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A route's upstream, with the headers that are the same for all its requests.
-pub(crate) struct Target {
-    upstream: Upstream,
-    host: HeaderValue,
-    prefix: HeaderValue,
-}
-
 /// How to forward one request.
 struct Forward<'a, 'c, 'p> {
     call: &'a Call<'c, 'p>,
     target: &'a Target,
     user: Option<&'a HeaderValue>,
+    grpc: bool,
+    /// No other protocol is switched to: through a tunnel of `h2c`, requests would pass with no rule and no bill.
+    websocket: bool,
 }
 
 enum Failure {
@@ -60,27 +60,25 @@ pub(crate) struct Download {
     _lease: Lease,
 }
 
-impl Target {
-    pub(crate) fn new(from: &Prefix, upstream: &Upstream) -> Self {
-        let header = |text: &str| text.parse().expect("URIs hold only visible ASCII");
-        Self { upstream: upstream.clone(), host: header(upstream.authority().as_str()), prefix: header(from.public()) }
-    }
-}
-
-pub(crate) async fn serve(mut call: Call<'_, '_>, target: &Target, request: Request<Incoming>) -> Answer {
+/// With `free`, the request needs no login and is not counted.
+pub(crate) async fn serve(mut call: Call<'_, '_>, target: &Target, request: Request<Incoming>, free: bool) -> Answer {
     let (mut user, mut charge) = (None, None);
-    if !call.route.public {
-        let member = call.log_in(request.headers()).await?;
+    if !free {
+        let member = call.log_in_for(request.headers(), request.method(), request.uri()).await?;
         user = Some(&member.header);
         charge = Some(call.admit(member, call.policy.rules.prices.item(request.method().as_str(), call.path))?);
     }
-    match (Forward { call: &call, target, user }).send(request, charge.as_mut()).await {
+    let header = |name| request.headers().get(name).map_or(&[][..], HeaderValue::as_bytes);
+    let grpc = request.version() == Version::HTTP_2
+        && matches!(header(CONTENT_TYPE).strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
+    let websocket = request.version() == Version::HTTP_11 && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
+    match (Forward { call: &call, target, user, grpc, websocket }).send(request, charge.as_mut()).await {
         Ok(mut response) => {
             let units = response.headers_mut().remove(&UNITS);
             if let Some(charge) = charge {
                 charge.answered(response.status(), units);
             }
-            Ok(response.map(Content::Upstream))
+            Ok(response)
         }
         // Dropping the charge bills it, if the upstream has some of the request.
         Err(Failure::HungUp) => Err(Refusal::BadRequest.into()),
@@ -98,15 +96,22 @@ impl Forward<'_, '_, '_> {
         &self,
         request: Request<Incoming>,
         mut charge: Option<&mut Charge<'_>>,
-    ) -> Result<Response<Download>, Failure> {
-        let (pool, upstream) = (&self.call.worker.pool, &self.target.upstream);
-        let (mut request, progress) = self.prepare(request)?;
-        let mut pooled = pool.take(upstream);
+    ) -> Result<Response<Content>, Failure> {
+        let (pool, want) = (&self.call.busy.worker.pool, self.target.want(self.grpc, self.websocket));
+        if self.target.proxy.credential.is_some() && self.target.credential.is_none() {
+            return Err(Refusal::NotConfigured.into());
+        }
+        let (mut head, body) = request.into_parts();
+        headers::for_upstream(&mut head, self);
+        head.uri = Uri::try_from(self.target.proxy.upstream.target(self.call.rest, head.uri.query()))
+            .map_err(|_| Refusal::HeadTooLarge)?;
+        let (upload, progress) = Upload::new(body);
+        let (mut request, mut pooled) = (Request::from_parts(head, upload), pool.take(self.target, want));
         loop {
             let reused = pooled.is_some();
             let mut lease = match pooled.take() {
                 Some(lease) => lease,
-                None => Box::pin(self.connect(pool)).await?,
+                None => Box::pin(self.connect(pool, want)).await?,
             };
             // The upstream may have closed a pooled connection just now. That deserves one more try, on a new one.
             let replay =
@@ -114,8 +119,8 @@ impl Forward<'_, '_, '_> {
             if let Some(charge) = &mut charge {
                 charge.bill_hang_up_once(lease.watch_writes());
             }
-            let mut error = match self.in_time(progress.as_deref(), lease.send(request)).await? {
-                Ok(response) => return receive(response, lease),
+            let mut error = match self.in_time(progress.as_deref(), lease.send(self.target, request)).await? {
+                Ok(response) => return self.receive(response, lease),
                 Err(error) => error,
             };
             if let Some(Stage::BrokenOff) = progress.as_ref().map(|progress| progress.get()) {
@@ -126,45 +131,49 @@ impl Forward<'_, '_, '_> {
         }
     }
 
-    fn prepare(&self, request: Request<Incoming>) -> Result<(Request<Upload>, Option<Rc<Progress>>), Refusal> {
-        let (mut head, body) = request.into_parts();
-        headers::for_upstream(&mut head, self, body.size_hint().exact().is_some());
-        let target = self.target.upstream.target(self.call.rest, head.uri.query());
-        head.uri = Uri::try_from(target).map_err(|_| Refusal::HeadTooLarge)?;
-        head.version = Version::HTTP_11;
-        let (upload, progress) = Upload::new(body);
-        Ok((Request::from_parts(head, upload), progress))
-    }
-
-    async fn connect(&self, pool: &Pool) -> Result<Lease, Refusal> {
-        let connecting =
-            timeout(CONNECT_TIMEOUT.min(self.call.response_timeout()), pool.connect(&self.target.upstream));
+    async fn connect(&self, pool: &Pool, want: Want) -> Result<Lease, Refusal> {
+        let connecting = timeout(CONNECT_TIMEOUT.min(self.call.response_timeout()), pool.connect(self.target, want));
         connecting.await.map_err(|_| Refusal::UpstreamTimeout)?.map_err(|error| self.failed(&error))
     }
 
-    /// Gives the client `request_timeout` for its body, and from then on the upstream `response_timeout`.
+    /// Gives the client `requestTimeout` for its body, and from then on the upstream `responseTimeout`.
     async fn in_time<T>(&self, progress: Option<&Progress>, response: impl Future<Output = T>) -> Result<T, Refusal> {
         let (started, mut response) = (Instant::now(), pin!(response));
-        let mut now = started;
+        let (request_timeout, response_timeout, mut now) =
+            (self.call.request_timeout(), self.call.response_timeout(), started);
+        // A gRPC client's stream has no end in sight, so it is only its pauses that are limited.
+        let since = |last_frame| if self.grpc { last_frame } else { started };
         loop {
             let (deadline, refusal) = match progress.map_or(Stage::Done(started), Progress::get) {
-                Stage::Done(at) => (at + self.call.response_timeout(), Refusal::UpstreamTimeout),
-                Stage::AwaitingUpstream => (started + self.call.request_timeout(), Refusal::UpstreamTimeout),
-                _ => (started + self.call.request_timeout(), Refusal::RequestTimeout),
+                Stage::Done(at) => (at + response_timeout, Refusal::UpstreamTimeout),
+                Stage::AwaitingUpstream(at) => (since(at) + request_timeout, Refusal::UpstreamTimeout),
+                Stage::AwaitingClient(at) => (since(at) + request_timeout, Refusal::RequestTimeout),
+                Stage::BrokenOff => (started + request_timeout, Refusal::RequestTimeout),
             };
             if deadline <= now {
                 return Err(refusal);
             }
             // Should the upload end meanwhile, the upstream's time cannot run out before this wakes.
-            match timeout_at(deadline.min(now + self.call.response_timeout()), &mut response).await {
+            match timeout_at(deadline.min(now + response_timeout), &mut response).await {
                 Ok(response) => return Ok(response),
                 Err(_) => now = Instant::now(),
             }
         }
     }
 
+    fn receive(&self, mut response: Response<Incoming>, mut lease: Lease) -> Result<Response<Content>, Failure> {
+        let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        headers::for_client(response.headers_mut(), self, switches);
+        *response.version_mut() = Version::HTTP_11;
+        if switches {
+            let tunnel = lease.tunnel().filter(|_| self.websocket).ok_or(Refusal::UpstreamFailed)?;
+            return Ok(response.map(|_| Content::Tunnel(tunnel)));
+        }
+        Ok(response.map(|body| Content::Upstream(Download { body, _lease: lease })))
+    }
+
     fn failed(&self, error: &dyn std::error::Error) -> Refusal {
-        tracing::warn!(upstream = %self.target.upstream.authority(), error = %Causes(error), "the upstream failed");
+        tracing::warn!(upstream = %self.target.proxy.upstream, error = %Causes(error), "the upstream failed");
         Refusal::UpstreamFailed
     }
 }
@@ -175,15 +184,6 @@ fn copy_head(request: &Request<Upload>) -> Request<Upload> {
     *copy.uri_mut() = request.uri().clone();
     *copy.headers_mut() = request.headers().clone();
     copy
-}
-
-fn receive(mut response: Response<Incoming>, lease: Lease) -> Result<Response<Download>, Failure> {
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        return Err(Refusal::UpstreamFailed.into());
-    }
-    headers::for_client(response.headers_mut());
-    *response.version_mut() = Version::HTTP_11;
-    Ok(response.map(|body| Download { body, _lease: lease }))
 }
 
 impl From<Refusal> for Failure {

@@ -51,6 +51,10 @@ refusals! {
     InvalidCredentials UNAUTHORIZED "The credentials are not valid.",
     UserSuspended FORBIDDEN "This user is suspended.",
     AddressDenied FORBIDDEN "Requests from this address are not accepted.",
+    NotPermitted FORBIDDEN "This user may not make this request.",
+    MethodOverride BAD_REQUEST "Send the method itself: a header that overrides it would get around a rule or a price.",
+    KeysUnavailable SERVICE_UNAVAILABLE "The keys of the token's issuer cannot be fetched at the moment.",
+    TooManyConnections SERVICE_UNAVAILABLE "The gate has no room for another connection.",
     CommandDenied FORBIDDEN "This user may not run this command.",
     CommandNotFound NOT_FOUND "There is no such command.",
     OrderNotFound NOT_FOUND "Order not found",
@@ -124,7 +128,7 @@ impl Refused {
         let headers = response.headers_mut();
         match status {
             StatusCode::UNAUTHORIZED => {
-                headers.extend(methods.iter().map(|&method| (WWW_AUTHENTICATE, challenge(method))))
+                headers.extend(challenges(methods).map(|challenge| (WWW_AUTHENTICATE, challenge)))
             }
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
                 headers.extend([(RETRY_AFTER, HeaderValue::from_static("1"))]);
@@ -142,9 +146,11 @@ impl From<Refusal> for Refused {
     }
 }
 
-fn challenge(method: AuthMethod) -> HeaderValue {
-    HeaderValue::from_static(match method {
-        AuthMethod::Basic => r#"Basic realm="tallygate", charset="UTF-8""#,
-        AuthMethod::Bearer => r#"Bearer realm="tallygate""#,
-    })
+fn challenges(methods: &[AuthMethod]) -> impl Iterator<Item = HeaderValue> {
+    let basic = methods.contains(&AuthMethod::Basic).then_some(r#"Basic realm="tallygate", charset="UTF-8""#);
+    let bearer = methods
+        .iter()
+        .any(|method| matches!(method, AuthMethod::Bearer | AuthMethod::Jwt))
+        .then_some(r#"Bearer realm="tallygate""#);
+    basic.into_iter().chain(bearer).map(HeaderValue::from_static)
 }

@@ -1,129 +1,169 @@
-//! The listener and the threads that serve it.
+//! A listening socket and the threads that serve it.
 //!
 //! Each thread has its own runtime and its own upstream connections, and keeps the clients that it accepts.
 //! So a request never crosses threads, and wakes none.
 
+mod client;
 mod connection;
+mod worker;
 
 use std::{
     io,
     net::{SocketAddr, TcpListener},
-    rc::Rc,
-    sync::Arc,
-    thread,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
 
-pub(crate) use connection::{Busy, Client};
-use futures::FutureExt;
+use arc_swap::{ArcSwap, ArcSwapOption};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tallygate_model::{config::Tls, path::NormalPath, route};
 use tallygate_runtime::net;
-use tokio::{
-    runtime,
-    task::{LocalSet, spawn_local},
-};
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
 };
 
-use crate::{gate::Core, proxy::Pool};
+pub(crate) use self::{
+    client::{Busy, Client},
+    worker::{LocalExecutor, Worker},
+};
+use crate::{
+    Tenant, lock,
+    tls::{TlsError, Transport},
+};
 
-pub(crate) struct Server {
-    core: Arc<Core>,
-    listener: Option<(SocketAddr, TcpListener)>,
-    /// A worker whose guard is dropped accepts no more, and ends with its last connection.
-    accepting: Vec<DropGuard>,
+/// Leaves time for the last report within Kubernetes' default grace period of 30 s.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
+
+pub(crate) struct Listener {
+    site: Arc<Site>,
+    socket: Mutex<Socket>,
     workers: TaskTracker,
 }
 
-/// What one thread's requests share.
-pub(crate) struct Worker {
-    pub(crate) core: Arc<Core>,
-    pub(crate) pool: Pool,
-    /// This thread's own copy of the core's token, since waiting on a token takes its lock.
-    retired: CancellationToken,
+#[derive(Default)]
+struct Socket {
+    bound: Option<(SocketAddr, TcpListener)>,
+    /// A worker whose guard is dropped accepts no more, and ends with its last connection.
+    accepting: Vec<DropGuard>,
 }
 
-impl Server {
-    pub(crate) fn new(core: Arc<Core>) -> Self {
-        Self { core, listener: None, accepting: Vec::new(), workers: TaskTracker::new() }
+/// What a listener's threads share.
+#[derive(Default)]
+pub(crate) struct Site {
+    tenants: ArcSwap<Vec<Arc<Tenant>>>,
+    /// Absent while there should be TLS but is no certificate.
+    transport: ArcSwapOption<Transport>,
+    secure: AtomicBool,
+    connections: AtomicUsize,
+    max_connections: AtomicUsize,
+    /// The same as `retired`, for the request path, where a token's lock would be a global one.
+    retiring: AtomicBool,
+    retired: CancellationToken,
+    /// Ends the requests that a drain has waited for long enough.
+    pub(crate) aborted: CancellationToken,
+}
+
+impl Listener {
+    pub(crate) fn new() -> Self {
+        // The usual soft limit of 1,024 files would end far below `maxConnections`.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(
+            Resource::Nofile,
+            Rlimit { current: files.maximum.map(|most| most.min(1 << 21)).max(files.current), ..files },
+        );
+        Self { site: Arc::default(), socket: Mutex::default(), workers: TaskTracker::new() }
+    }
+
+    pub(crate) fn set_tenants(&self, tenants: Vec<Arc<Tenant>>) {
+        self.site.tenants.store(Arc::new(tenants));
+    }
+
+    /// After an error, new connections are dropped.
+    pub(crate) fn secure(&self, tls: &Tls, client_ca: Option<&str>) -> Result<(), TlsError> {
+        let transport = match tls {
+            Tls::Disabled => Ok(Some(Arc::new(Transport::Plain))),
+            Tls::Enabled(identity) => Transport::secure(identity, client_ca, self.site.transport.load_full()).map(Some),
+            Tls::Unavailable => Ok(None),
+        };
+        self.site.secure.store(*tls != Tls::Disabled, Ordering::Relaxed);
+        self.site.transport.store(transport.as_ref().ok().cloned().flatten());
+        transport.map(drop)
     }
 
     /// Accepts on `address` with so many threads. Open connections stay as they are.
-    pub(crate) fn serve(&mut self, address: SocketAddr, threads: usize) -> io::Result<()> {
+    pub(crate) fn serve(&self, address: SocketAddr, threads: usize, max_connections: usize) -> io::Result<()> {
+        let socket = &mut *lock(&self.socket);
         if self.workers.is_closed() {
             return Ok(());
         }
-        let listener = match self.listener.take().filter(|(bound, _)| *bound == address) {
+        self.site.max_connections.store(max_connections, Ordering::Relaxed);
+        let listener = match socket.bound.take().filter(|(bound, _)| *bound == address) {
             Some((_, listener)) => listener,
             None => {
-                self.accepting.clear();
+                socket.accepting.clear();
                 net::bind(address)?
             }
         };
-        let (_, listener) = self.listener.insert((address, listener));
-        self.accepting.truncate(threads);
-        while self.accepting.len() < threads {
-            self.accepting.push(spawn_worker(&self.core, listener, &self.workers)?);
+        let (_, listener) = socket.bound.insert((address, listener));
+        socket.accepting.truncate(threads);
+        while socket.accepting.len() < threads {
+            socket.accepting.push(worker::spawn(&self.site, listener, &self.workers)?);
         }
         Ok(())
     }
 
-    pub(crate) fn unbind(&mut self) {
-        self.listener = None;
-        self.accepting.clear();
+    pub(crate) fn is_bound(&self) -> bool {
+        lock(&self.socket).bound.is_some()
     }
 
-    /// Stops accepting for good, and returns the workers to wait for.
-    pub(crate) fn close(&mut self) -> TaskTracker {
-        self.unbind();
+    pub(crate) fn unbind(&self) {
+        *lock(&self.socket) = Socket::default();
+    }
+
+    pub(crate) fn retire(&self) {
+        self.site.retiring.store(true, Ordering::Relaxed);
+        self.site.retired.cancel();
+    }
+
+    /// Stops accepting for good, and finishes the open requests.
+    pub(crate) async fn stop(&self) {
+        self.retire();
         self.workers.close();
-        self.workers.clone()
+        self.unbind();
+        if tokio::time::timeout(DRAIN_TIMEOUT, self.workers.wait()).await.is_err() {
+            tracing::warn!("ending the requests that are still open");
+            self.site.aborted.cancel();
+            self.workers.wait().await;
+        }
     }
 }
 
-fn spawn_worker(core: &Arc<Core>, listener: &TcpListener, workers: &TaskTracker) -> io::Result<DropGuard> {
-    let (core, listener, alive) = (core.clone(), listener.try_clone()?, workers.token());
-    let stop = CancellationToken::new();
-    let guard = stop.clone().drop_guard();
-    let (started, outcome) = std::sync::mpsc::channel();
-    thread::Builder::new().name("gate".into()).spawn(move || {
-        let _alive = alive;
-        let start = runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-            let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-            Ok((runtime, listener))
-        });
-        match start {
-            Ok((runtime, listener)) => {
-                let _ = started.send(Ok(()));
-                let tasks = LocalSet::new();
-                tasks.spawn_local(work(core.clone(), listener, stop));
-                runtime.block_on(core.aborted.child_token().run_until_cancelled(tasks));
-            }
-            Err(error) => drop(started.send(Err(error))),
-        }
-    })?;
-    outcome.recv().map_err(io::Error::other)?.map(|()| guard)
-}
-
-async fn work(core: Arc<Core>, listener: tokio::net::TcpListener, stop: CancellationToken) {
-    let worker = Rc::new(Worker { retired: core.retired.child_token(), core, pool: Pool::default() });
-    let connections = TaskTracker::new();
-    let serve = |(stream, peer)| spawn_local(connections.track_future(connection::serve(worker.clone(), stream, peer)));
-    let accept = async {
-        while let Some(connection) = stop.run_until_cancelled(net::accept(&listener)).await {
-            serve(connection);
-        }
-        // Closing the listener would reset the connections that the kernel has already completed.
-        while let Some(Ok(connection)) = listener.accept().now_or_never() {
-            serve(connection);
-        }
-        drop(listener);
-        connections.close();
-        connections.wait().await;
-    };
-    tokio::select! {
-        () = accept => {}
-        () = worker.pool.maintain() => {}
+impl Site {
+    /// The service that has a route for `path`, or else the first, which then refuses it.
+    pub(crate) fn tenant_for(&self, path: &str) -> Option<Arc<Tenant>> {
+        let tenants = self.tenants.load();
+        let has_route = |tenant: &&Arc<Tenant>| {
+            let path = NormalPath::parse(path).ok();
+            tenant
+                .policy
+                .load()
+                .as_ref()
+                .zip(path)
+                .is_some_and(|(policy, path)| route::select(&policy.rules.routes, &path).is_ok())
+        };
+        tenants.iter().skip(1).find(has_route).or(tenants.first()).cloned()
     }
-    worker.pool.clear();
+
+    pub(crate) fn is_retiring(&self) -> bool {
+        self.retiring.load(Ordering::Relaxed)
+    }
+
+    /// Whether a connection should end with its request. A plain one from before TLS was turned on does.
+    pub(crate) fn wants_rid_of(&self, client: &Client) -> bool {
+        self.is_retiring() || !client.secure && self.secure.load(Ordering::Relaxed)
+    }
 }

@@ -56,7 +56,7 @@ pub(crate) async fn serve<B>(mut call: Call<'_, '_>, request: Request<B>) -> Ans
         period.filter(|_| matches!(*method, Method::GET | Method::HEAD)).ok_or(Refusal::InvalidUsageRequest)?;
     let answer = {
         let _turn = member.asking.lock().await;
-        call.core().asker.ask(Question::Statement { user: member.name.to_string(), period }, PATIENCE).await
+        call.tenant.asker.ask(Question::Statement { user: member.name.to_string(), period }, PATIENCE).await
     };
     let Some(channel::Answer::Statement(lines)) = answer else { return Err(Refusal::LedgerUnavailable.into()) };
     let quota = member.user.quota.map(|quota| {

@@ -10,7 +10,7 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(crate) trait Observer {
-    fn received(&self) {}
+    fn received(&self, _bytes: &[u8]) {}
     fn sent(&self) {}
 }
 
@@ -19,14 +19,22 @@ pub(crate) trait Observer {
 pub(crate) struct Tap<S, O> {
     pub(crate) stream: S,
     pub(crate) observer: Rc<O>,
+    /// What was taken from the stream earlier, and is read first.
+    pub(crate) unread: bytes::Bytes,
 }
 
 impl<S: AsyncRead + Unpin, O: Observer> AsyncRead for Tap<S, O> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let poll = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        let poll = if self.unread.is_empty() {
+            Pin::new(&mut self.stream).poll_read(cx, buffer)
+        } else {
+            let length = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread.split_to(length));
+            Poll::Ready(Ok(()))
+        };
         if buffer.filled().len() > before {
-            self.observer.received();
+            self.observer.received(&buffer.filled()[before..]);
         }
         poll
     }

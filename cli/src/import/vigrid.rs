@@ -5,10 +5,10 @@ use std::{collections::BTreeMap, path::PathBuf};
 use anyhow::{Context, ensure};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use tallygate_crds::problem::decode;
 
 use super::{Import, read_document};
+use crate::password::token_hash;
 
 const KNOWN: [&str; 9] =
     ["bind", "port", "ssl", "run_as", "dry_run", "command_path", "forbidden_chars", "acl", "tokens"];
@@ -85,7 +85,7 @@ pub(super) fn import(import: &mut Import, options: &Options, service: &str) -> a
         let spec = json!({
             "service": service,
             "username": name,
-            "credentials": [{"tokenHash": {"value": format!("sha256:{}", hex::encode(Sha256::digest(&token.secret)))}}],
+            "credentials": [{"tokenHash": {"value": token_hash(token.secret.as_bytes())}}],
             "commands": {"deny": token.deny_commands, "allow": allow, "runAs": run_as, "admin": admin},
         });
         import.add("ServiceUser", &name, spec);

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 
 pub(super) const MAX_BYTES: usize = 64 << 20;
 const STANDARD_INPUT: &str = "-";
@@ -22,6 +22,11 @@ pub(crate) struct Sources {
 }
 
 impl Sources {
+    pub(crate) fn and(mut self, path: PathBuf) -> Self {
+        self.paths.push(path);
+        self
+    }
+
     pub(crate) fn files(&self) -> anyhow::Result<Vec<PathBuf>> {
         let (files, error) = self.readable_files();
         error.map_or(Ok(files), Err)
@@ -66,33 +71,11 @@ impl Sources {
     }
 }
 
-pub(super) fn read(file: &Path) -> anyhow::Result<String> {
+pub(crate) fn read(file: &Path) -> anyhow::Result<String> {
     let source: Box<dyn Read> =
         if file == STANDARD_INPUT { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };
     let mut bytes = Vec::new();
     source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() <= MAX_BYTES, "the file is larger than 64 MiB; split it");
-    decode(bytes)
-}
-
-/// Takes UTF-8, and UTF-16 with a byte-order mark, as kubectl does. To guess a code page could change a password.
-fn decode(bytes: Vec<u8>) -> anyhow::Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok().filter(|_| odd.is_empty()).context("the file is damaged UTF-16; save it as UTF-8")
-    };
-    let text = match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        _ => match String::from_utf8(bytes) {
-            Ok(text) => text,
-            Err(error) => {
-                let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-                bail!("line {} is not UTF-8; save the file as UTF-8", valid.split(|&byte| byte == b'\n').count());
-            }
-        },
-    };
-    ensure!(!text.contains('\0'), "the file has NUL bytes, so it may be UTF-16 or UTF-32; save it as UTF-8");
-    Ok(text)
+    Ok(tallygate_model::text::decode(bytes)?)
 }

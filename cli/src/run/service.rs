@@ -3,7 +3,6 @@
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
-use prometheus::proto::{LabelPair, MetricFamily};
 use tallygate_crds::certificate;
 use tallygate_ledger::{Desk, Ledger};
 use tallygate_model::{
@@ -103,19 +102,6 @@ impl Service {
     /// Why a service that should serve does not.
     pub(super) fn fault(&self, id: &ServiceId) -> Option<String> {
         self.config().and(self.gate.ready().err()).map(|fault| format!("{id}: {fault}"))
-    }
-
-    pub(super) fn metrics(&self, namespace: Option<&String>) -> Vec<MetricFamily> {
-        let mut families = self.gate.metrics();
-        if let Some(namespace) = namespace {
-            let mut label = LabelPair::default();
-            label.set_name("namespace".into());
-            label.set_value(namespace.clone());
-            for metric in families.iter_mut().flat_map(MetricFamily::mut_metric) {
-                metric.set_label([metric.get_label(), &[label.clone()]].concat());
-            }
-        }
-        families
     }
 
     /// Returns whether all counts are safe.

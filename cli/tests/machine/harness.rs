@@ -16,6 +16,9 @@ use tempfile::TempDir;
 /// Logs in the user of [`alice`].
 pub(crate) const ALICE: &str = "Authorization: Bearer alice-token";
 
+/// For `prlimit`.
+pub(crate) const MEMORY_CAP: &str = "--data=2147483648";
+
 pub(crate) struct Machine {
     pub(crate) upstream: Upstream,
     pub(crate) port: u16,
@@ -42,6 +45,11 @@ pub(crate) fn is_running(line: &str) -> bool {
 /// The user `alice`, with a token, and her Secret.
 pub(crate) fn alice(spec: Value) -> [Value; 2] {
     [user("alice", "token", spec), secret("alice", "alice-token")]
+}
+
+/// Refers to the value of a [`secret`].
+pub(crate) fn reference(name: &str) -> Value {
+    json!({"secretKeyRef": {"name": name, "key": "value"}})
 }
 
 impl Machine {
@@ -128,6 +136,18 @@ impl Machine {
 
     pub(crate) fn get(&self, target: &str, header: &str) -> Response {
         self.client().get(target, header)
+    }
+
+    /// The file with the self-signed certificate.
+    pub(crate) fn certificate(&self) -> String {
+        self.path("state/certificates/default/shop.crt").display().to_string()
+    }
+
+    /// `more` ends the shell's line.
+    pub(crate) fn curl(&self, tls: bool, path: &str, more: &str) -> String {
+        let (trust, scheme) =
+            if tls { (format!("--cacert {}", self.certificate()), "https") } else { (String::new(), "http") };
+        process::sh(&format!("curl -sS --noproxy '*' {trust} '{scheme}://localhost:{}{path}' {more}", self.port))
     }
 
     pub(crate) fn admin(&self, path: &str) -> Response {

@@ -2,15 +2,22 @@
 
 #![expect(clippy::unwrap_used, reason = "a panic is a failed test")]
 
+mod abuse;
+mod access;
 mod billing;
+mod browsers;
 mod check;
 mod harness;
+mod identity;
 mod import_boefje;
 mod jobs;
 mod limits;
 mod login;
+mod management;
 mod orders;
+mod protocols;
 mod proxy;
 mod reload;
 mod storage;
 mod tls;
+mod users;

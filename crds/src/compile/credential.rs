@@ -1,27 +1,23 @@
 //! Turns one credential, and the Secret behind it, into something that a gate can check.
 
+use jiff::Timestamp;
 use tallygate_model::{
     config::AuthMethod,
-    credential::{Digest, MAX_SECRET_BYTES, Salt},
+    credential::{Identifier, MAX_SECRET_BYTES, Proof, Salt},
     hash::PasswordHash,
 };
 
 use super::{SecretData, secret_value};
 use crate::{
     Problem,
-    problem::{Reason, is_dns_name, require},
-    service_user::{CredentialSpec, HashSource, SecretKeyRef, SecretSource},
+    problem::{At, Reason, is_dns_name, require},
+    service_user::{CertificateMatch, CredentialSpec, HashSource, SecretKeyRef, SecretSource},
 };
-
-pub(super) enum Credential {
-    Password(Digest),
-    PasswordHash(PasswordHash),
-    Token(Digest),
-}
 
 /// A well-formed credential whose value has yet to be read.
 pub(super) struct Source<'a> {
     pub(super) field: String,
+    pub(super) expires: Option<Timestamp>,
     kind: Kind,
     place: Place<'a>,
 }
@@ -32,6 +28,10 @@ enum Kind {
     PasswordHash,
     Token,
     TokenHash,
+    JwtSubject,
+    CommonName,
+    AlternativeName,
+    Fingerprint,
 }
 
 enum Place<'a> {
@@ -48,29 +48,49 @@ impl<'a> Source<'a> {
             (None, Some(reference)) => Some(Place::Secret(reference)),
             _ => None,
         };
-        let (kind, name, place) = match (&spec.password, &spec.password_hash, &spec.token, &spec.token_hash) {
-            (Some(source), None, None, None) => (Kind::Password, "password", plain(source)),
-            (None, Some(source), None, None) => (Kind::PasswordHash, "passwordHash", hashed(source)),
-            (None, None, Some(source), None) => (Kind::Token, "token", plain(source)),
-            (None, None, None, Some(source)) => (Kind::TokenHash, "tokenHash", hashed(source)),
-            _ => return Err(Problem::invalid(field, "set exactly one of password, passwordHash, token and tokenHash")),
+        let inline =
+            |kind, name, text: &'a Option<String>| text.as_ref().map(|text| (kind, name, Some(Place::Inline(text))));
+        let certificate = |spec: &'a CertificateMatch| {
+            let ways = [
+                inline(Kind::CommonName, "clientCertificate.commonName", &spec.common_name),
+                inline(Kind::AlternativeName, "clientCertificate.san", &spec.san),
+                inline(Kind::Fingerprint, "clientCertificate.sha256", &spec.sha256),
+            ];
+            only(ways).ok_or_else(|| {
+                Problem::invalid(format!("{field}.clientCertificate"), "set exactly one of commonName, san and sha256")
+            })
         };
-        match place {
-            Some(place @ Place::Inline(_)) => Ok(Self { field: format!("{field}.{name}.value"), kind, place }),
-            Some(place @ Place::Secret(reference)) => {
-                let field = format!("{field}.{name}.secretKeyRef");
+        let ways = [
+            spec.password.as_ref().map(|source| (Kind::Password, "password", plain(source))),
+            spec.password_hash.as_ref().map(|source| (Kind::PasswordHash, "passwordHash", hashed(source))),
+            spec.token.as_ref().map(|source| (Kind::Token, "token", plain(source))),
+            spec.token_hash.as_ref().map(|source| (Kind::TokenHash, "tokenHash", hashed(source))),
+            spec.client_certificate.as_ref().map(certificate).transpose()?,
+            spec.jwt.as_ref().map(|jwt| (Kind::JwtSubject, "jwt.subject", Some(Place::Inline(&jwt.subject)))),
+        ];
+        let (kind, name, place) = only(ways)
+            .ok_or("set exactly one of password, passwordHash, token, tokenHash, clientCertificate and jwt")
+            .at(&field)?;
+        let mut field = format!("{field}.{name}");
+        let place = place.ok_or("set exactly one of value and secretKeyRef").at(&field)?;
+        match (&place, kind) {
+            (Place::Secret(reference), _) => {
+                field += ".secretKeyRef";
                 require(is_dns_name(&reference.name), format!("{field}.name"), "must be a Secret's name")?;
                 require((1..=253).contains(&reference.key.len()), format!("{field}.key"), "must have 1 to 253 bytes")?;
-                Ok(Self { field, kind, place })
             }
-            None => Err(Problem::invalid(format!("{field}.{name}"), "set exactly one of value and secretKeyRef")),
+            (Place::Inline(_), Kind::PasswordHash | Kind::TokenHash) => field += ".value",
+            (Place::Inline(text), _) => require(!text.is_empty(), &field, "must not be empty")?,
         }
+        Ok(Self { field, expires: spec.expires_at.map(|time| time.0), kind, place })
     }
 
     pub(super) fn method(&self) -> AuthMethod {
         match self.kind {
             Kind::Password | Kind::PasswordHash => AuthMethod::Basic,
             Kind::Token | Kind::TokenHash => AuthMethod::Bearer,
+            Kind::JwtSubject => AuthMethod::Jwt,
+            Kind::CommonName | Kind::AlternativeName | Kind::Fingerprint => AuthMethod::ClientCertificate,
         }
     }
 
@@ -80,35 +100,43 @@ impl<'a> Source<'a> {
         salt: &Salt,
         username: &str,
         notes: &mut Vec<String>,
-    ) -> Result<Credential, Problem> {
+    ) -> Result<Proof, Problem> {
         let value = match self.place {
             Place::Inline(text) => text.as_bytes(),
             Place::Secret(SecretKeyRef { name, key }) => secret_value(secret, name, key, &self.field)?,
         };
         let bad_hash = |error: &dyn std::fmt::Display| self.problem(Reason::InvalidHash, error);
+        let text = || String::from_utf8_lossy(value);
         match self.kind {
-            Kind::Password => Ok(Credential::Password(salt.password(username, self.plain(value, notes)?))),
+            Kind::JwtSubject => Ok(Proof::Identifier(Identifier::JwtSubject(text().into()))),
+            Kind::CommonName => Ok(Proof::Identifier(Identifier::CertificateName(text().into()))),
+            Kind::AlternativeName => Ok(Proof::Identifier(Identifier::CertificateAlternativeName(text().into()))),
+            Kind::Fingerprint => match parse_token_hash(text().replace(':', "").as_bytes()) {
+                Ok(sha256) => Ok(Proof::Identifier(Identifier::CertificateSha256(hex::encode(sha256).into()))),
+                Err(_) => Err(Problem::invalid(&self.field, "must be 64 hex digits")),
+            },
+            Kind::Password => Ok(Proof::Password(salt.password(username, self.plain(value, notes)?))),
             Kind::Token => {
                 let token = self.plain(value, notes)?;
                 check_token(token).map_err(|error| self.problem(Reason::InvalidCredential, &error))?;
-                Ok(Credential::Token(salt.token(token)))
+                Ok(Proof::Identifier(Identifier::Token(salt.token(token))))
             }
             Kind::PasswordHash => PasswordHash::parse(&String::from_utf8_lossy(value))
-                .map(Credential::PasswordHash)
+                .map(Proof::PasswordHash)
                 .map_err(|error| bad_hash(&error)),
             Kind::TokenHash => parse_token_hash(value)
-                .map(|sha256| Credential::Token(salt.token_by_sha256(&sha256)))
+                .map(|sha256| Proof::Identifier(Identifier::Token(salt.token_by_sha256(&sha256))))
                 .map_err(|error| bad_hash(&error)),
         }
     }
 
     /// A password or a token, less the line break that `echo` and editors add.
     fn plain<'v>(&self, value: &'v [u8], notes: &mut Vec<String>) -> Result<&'v [u8], Problem> {
-        let line = value.strip_suffix(b"\r\n").or_else(|| value.strip_suffix(b"\n"));
-        if line.is_some() {
+        let line = without_line_break(value);
+        if line != value {
             notes.push(format!("{}: the line break at the end of the value is ignored", self.field));
         }
-        match line.unwrap_or(value) {
+        match line {
             [] => Err(self.problem(Reason::InvalidCredential, &"is empty; give it a value")),
             long if long.len() > MAX_SECRET_BYTES => {
                 Err(self.problem(Reason::InvalidCredential, &"is too long; use at most 1024 bytes"))
@@ -124,6 +152,16 @@ impl<'a> Source<'a> {
         };
         Problem::new(reason, &self.field, message)
     }
+}
+
+pub(super) fn without_line_break(value: &[u8]) -> &[u8] {
+    value.strip_suffix(b"\r\n").or_else(|| value.strip_suffix(b"\n")).unwrap_or(value)
+}
+
+/// The one that is set, if exactly one is.
+fn only<T, const N: usize>(options: [Option<T>; N]) -> Option<T> {
+    let mut set = options.into_iter().flatten();
+    set.next().filter(|_| set.next().is_none())
 }
 
 fn check_token(token: &[u8]) -> Result<(), &'static str> {

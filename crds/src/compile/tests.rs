@@ -1,5 +1,7 @@
 use serde_json::{Value, json};
 
+use tallygate_model::credential::Proof;
+
 use super::*;
 use crate::problem::decode;
 
@@ -45,6 +47,7 @@ fn run(service: Option<Value>, users: &[Value]) -> Compiled {
         seed: "seed",
         service: service.as_ref().map(Result::as_ref),
         self_signed: None,
+        now: Timestamp::now(),
         users: users
             .map(|((name, spec), raw)| UserInput { name, username: raw["username"].as_str(), spec: spec.as_ref() })
             .collect(),
@@ -73,6 +76,16 @@ fn a_bad_user_harms_no_other() {
         (user("token", "prefixed"), Reason::InvalidCredential, "store the token alone"),
         (user("token", "twice"), Reason::InvalidCredential, "cannot be sent in a header"),
         (user("passwordHash", "plain"), Reason::InvalidHash, "no known hash format"),
+        (merged(good.clone(), json!({"acl": {"deny": ["10.0.0.0/33"]}})), Reason::InvalidSpec, "spec.acl.deny[0]"),
+        (merged(good.clone(), json!({"commands": {"deny": ["("]}})), Reason::InvalidSpec, "spec.commands.deny[0]"),
+        (
+            merged(
+                good.clone(),
+                json!({"credentials": [{"passwordHash": {"value": HASH}, "expiresAt": "2020-01-01T00:00:00Z"}]}),
+            ),
+            Reason::CredentialExpired,
+            "has expired",
+        ),
         (user("tokenHash", "hash"), Reason::InvalidHash, "sha256sum"),
         (merged(good.clone(), json!({"username": "u0"})), Reason::UsernameTaken, "older ServiceUser `u0`"),
         (merged(good.clone(), json!({"username": "a:b"})), Reason::InvalidSpec, "colon"),
@@ -97,7 +110,10 @@ fn one_final_line_break_is_dropped_and_noted() {
     let compiled = run(Some(service(json!({}))), &keys.map(|key| user("password", key)));
     let salt = compiled.config.settings.as_ref().unwrap().salt;
     for (name, password) in [("u0", "hunter2"), ("u1", "hunter2"), ("u2", "hunter2"), ("u3", "hunter2\n")] {
-        assert_eq!(compiled.config.users[name].passwords, [salt.password(name, password.as_bytes())]);
+        assert_eq!(
+            compiled.config.users[name].credentials[0].proof,
+            Proof::Password(salt.password(name, password.as_bytes()))
+        );
     }
     assert_eq!(compiled.users.iter().map(|verdict| verdict.notes.len()).collect::<Vec<_>>(), [0, 1, 1, 1]);
 }
@@ -124,7 +140,9 @@ fn a_good_credential_works_beside_a_bad_one() {
     let credentials = [&user("password", "absent")["credentials"][0], &user("passwordHash", "hash")["credentials"][0]];
     let compiled = run(Some(service(json!({}))), &[json!({"service": "shop", "credentials": credentials})]);
     assert_eq!(reasons(&compiled), [Some(Reason::SecretKeyNotFound)]);
-    assert!(compiled.config.users["u0"].password_hashes[0].verify("pä:ss".as_bytes()));
+    assert!(
+        matches!(&compiled.config.users["u0"].credentials[0].proof, Proof::PasswordHash(hash) if hash.verify("pä:ss".as_bytes()))
+    );
 }
 
 #[test]

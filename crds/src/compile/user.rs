@@ -5,23 +5,25 @@ use std::{
     sync::Arc,
 };
 
+use jiff::Timestamp;
 use tallygate_model::{
     command::Rules,
     config::{Settings, User},
-    credential::{Digest, check_username},
+    credential::{Credential, Identifier, Proof, check_username},
     limit::{self, Quota, RateLimit},
+    permit,
 };
 
 use super::{
     MAX_USERS, SecretData, UserInput, Verdict,
-    credential::{Credential, Source},
-    service::is_service_name,
+    credential::Source,
+    service::{is_service_name, methods},
 };
 use crate::{
     Problem, ServiceUserSpec,
     duration::DurationText,
     problem::{At, Reason, require},
-    service_user::{CommandsSpec, MAX_CREDENTIALS, QuotaPeriod, QuotaSpec, RateLimitSpec},
+    service_user::{AllowSpec, CommandsSpec, MAX_CREDENTIALS, QuotaPeriod, QuotaSpec, RateLimitSpec},
 };
 
 /// Checks what the API server would.
@@ -34,14 +36,19 @@ pub(super) struct Roster<'a, 's> {
     settings: &'s Settings,
     secret: &'a dyn Fn(&str) -> Option<&'a SecretData>,
     users: BTreeMap<Arc<str>, Arc<User>>,
-    /// The resource that holds each username, and each token.
+    /// The resource that holds each username, and each token, subject or certificate.
     usernames: HashMap<&'a str, &'a str>,
-    tokens: HashMap<Digest, &'a str>,
+    identifiers: HashMap<Identifier, &'a str>,
+    now: Timestamp,
 }
 
 impl<'a, 's> Roster<'a, 's> {
-    pub(super) fn new(settings: &'s Settings, secret: &'a dyn Fn(&str) -> Option<&'a SecretData>) -> Self {
-        Self { settings, secret, users: BTreeMap::new(), usernames: HashMap::new(), tokens: HashMap::new() }
+    pub(super) fn new(
+        settings: &'s Settings,
+        secret: &'a dyn Fn(&str) -> Option<&'a SecretData>,
+        now: Timestamp,
+    ) -> Self {
+        Self { settings, secret, users: BTreeMap::new(), usernames: HashMap::new(), identifiers: HashMap::new(), now }
     }
 
     pub(super) fn into_users(self) -> BTreeMap<Arc<str>, Arc<User>> {
@@ -74,19 +81,25 @@ impl<'a, 's> Roster<'a, 's> {
             verdict.notes.push(problem.to_string());
         }
 
+        let (expired, usable): (Vec<&Source<'_>>, Vec<_>) =
+            usable.into_iter().partition(|source| source.expires.is_some_and(|end| end <= self.now));
+        for source in expired {
+            let problem = Problem::new(Reason::CredentialExpired, &source.field, "has expired; add a new credential");
+            if usable.is_empty() {
+                return Err(problem);
+            }
+            verdict.notes.push(format!("{}: has expired", problem.field));
+        }
+
         let mut problems = Vec::new();
         for source in &usable {
-            match source.resolve(self.secret, &self.settings.salt, &username, &mut verdict.notes) {
-                Ok(Credential::Password(digest)) => user.passwords.push(digest),
-                Ok(Credential::PasswordHash(hash)) => user.password_hashes.push(hash),
-                Ok(Credential::Token(digest)) => match self.claim_token(digest, input.name, source) {
-                    Ok(()) => user.tokens.push(digest),
-                    Err(problem) => problems.push(problem),
-                },
+            let proof = source.resolve(self.secret, &self.settings.salt, &username, &mut verdict.notes);
+            match proof.and_then(|proof| self.claim(proof, input.name, source)) {
+                Ok(proof) => user.credentials.push(Credential { proof, expires: source.expires }),
                 Err(problem) => problems.push(problem),
             }
         }
-        if problems.len() < usable.len() {
+        if !user.credentials.is_empty() {
             self.users.insert(username, Arc::new(user));
             problems.iter_mut().for_each(|problem| problem.message += " (the other credentials still work)");
         }
@@ -105,13 +118,25 @@ impl<'a, 's> Roster<'a, 's> {
         }
     }
 
-    fn claim_token(&mut self, digest: Digest, resource: &'a str, source: &Source<'_>) -> Result<(), Problem> {
-        if *self.tokens.entry(digest).or_insert(resource) == resource {
-            return Ok(());
+    /// Naming the owner would tell this resource's author whose token they hold.
+    fn claim(&mut self, proof: Proof, resource: &'a str, source: &Source<'_>) -> Result<Proof, Problem> {
+        match &proof {
+            Proof::Identifier(identifier)
+                if *self.identifiers.entry(identifier.clone()).or_insert(resource) != resource =>
+            {
+                let (reason, what) = if let Identifier::Token(_) = identifier {
+                    (Reason::TokenTaken, "token")
+                } else {
+                    (Reason::IdentityTaken, "identity")
+                };
+                Err(Problem::new(
+                    reason,
+                    &source.field,
+                    format!("an older ServiceUser has the same {what}; give each user their own"),
+                ))
+            }
+            _ => Ok(proof),
         }
-        // Naming the owner would tell this resource's author whose token they hold.
-        let message = "an older ServiceUser has the same token; give each user their own";
-        Err(Problem::new(Reason::TokenTaken, &source.field, message))
     }
 }
 
@@ -129,10 +154,20 @@ fn parse(spec: &ServiceUserSpec) -> Result<(User, Vec<Source<'_>>), Problem> {
         quota: spec.quota.as_ref().map(quota).transpose()?,
         acl: spec.acl.as_ref().map(|acl| super::acl(&acl.deny, acl.allow.as_ref()).map(Box::new)).transpose()?,
         commands: spec.commands.as_ref().map(commands).transpose()?,
+        allow: spec.allow.as_deref().map(allow).transpose()?,
         ..User::default()
     };
     let sources = spec.credentials.iter().enumerate().map(|(index, credential)| Source::parse(index, credential));
     Ok((user, sources.collect::<Result<_, _>>()?))
+}
+
+fn allow(specs: &[AllowSpec]) -> Result<Vec<permit::Rule>, Problem> {
+    require(specs.len() <= 256, "spec.allow", "must have at most 256 entries")?;
+    let rule = |(index, spec): (usize, &AllowSpec)| {
+        let path = spec.path.parse().at(format_args!("spec.allow[{index}].path"))?;
+        Ok(permit::Rule { path, methods: methods(&format!("spec.allow[{index}].methods"), &spec.methods)? })
+    };
+    specs.iter().enumerate().map(rule).collect()
 }
 
 fn commands(spec: &CommandsSpec) -> Result<Box<Rules>, Problem> {

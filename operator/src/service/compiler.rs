@@ -69,11 +69,12 @@ struct Compiler<'a> {
     service: &'a Service,
     api: Api<Secret>,
     secrets: Cache,
+    next_expiry: Option<Timestamp>,
 }
 
 pub(super) async fn run(term: &Term, service: &Service) {
     let api = Api::namespaced(term.operator.client.clone(), &service.id.namespace);
-    let mut compiler = Compiler { term, service, api, secrets: Cache::default() };
+    let mut compiler = Compiler { term, service, api, secrets: Cache::default(), next_expiry: None };
     let (what, mut outage) = (format!("configure {}", service.id), Outage::default());
     loop {
         let result = compiler.pass().await;
@@ -81,7 +82,11 @@ pub(super) async fn run(term: &Term, service: &Service) {
             Ok(()) => outage.ended(&what),
             Err(error) => outage.failed(&what, format_args!("{error:#}")),
         }
-        let _ = timeout(if result.is_ok() { RESYNC } else { RETRY }, service.recompile.notified()).await;
+        let until_expiry = compiler
+            .next_expiry
+            .map_or(RESYNC, |time| time.duration_since(Timestamp::now()).try_into().unwrap_or_default());
+        let _ =
+            timeout(if result.is_ok() { RESYNC.min(until_expiry) } else { RETRY }, service.recompile.notified()).await;
     }
 }
 
@@ -98,7 +103,7 @@ impl Compiler<'_> {
             spec.filter(|spec| spec.tls.mode == TlsMode::SelfSigned).map(|_| format!("{}-gate-tls", id.name));
         let specs = users.iter().filter_map(|user| user.spec.as_ref().ok());
         let mut names: BTreeSet<_> = specs.flat_map(|spec| spec.secret_names()).collect();
-        names.extend(own_secret.as_deref().or(spec.and_then(|spec| spec.tls.secret_name.as_deref())));
+        names.extend(spec.into_iter().flat_map(|spec| spec.secret_names()).chain(own_secret.as_deref()));
         let fetched = self.secrets.update(&self.api, &self.service.secrets, &names).await;
         // At first, a Secret that cannot be fetched would pass for a missing one. Later, it must hold up no revocation.
         let own_is_unknown = own_secret.as_ref().is_some_and(|name| self.secrets.get(name).is_none());
@@ -112,6 +117,7 @@ impl Compiler<'_> {
         };
         let mut compiled = compile::compile(&Input {
             name: &id.name,
+            now: Timestamp::now(),
             seed: entry.as_ref().map_or("", |entry| &entry.uid),
             service: entry.as_ref().map(|entry| entry.spec.as_ref()),
             self_signed: self_signed.as_ref().and_then(|result| result.as_ref().ok()),
@@ -127,6 +133,7 @@ impl Compiler<'_> {
         });
         let failure = self_signed.and_then(Result::err).filter(|_| compiled.config.settings.is_some());
         compiled.problem = failure.clone().or(compiled.problem);
+        self.next_expiry = compiled.next_expiry;
         self.publish(entry, users, compiled);
         failure.filter(|problem| problem.reason != Reason::NameConflict).map_or(fetched, |problem| Err(problem.into()))
     }
@@ -171,7 +178,7 @@ impl Compiler<'_> {
     }
 
     fn publish(&self, entry: Option<Arc<ServiceEntry>>, users: Vec<Arc<UserEntry>>, compiled: Compiled) {
-        let Compiled { config: new, problem, mut certificate, users: verdicts } = compiled;
+        let Compiled { config: new, problem, mut certificate, users: verdicts, .. } = compiled;
         let last = lock(&self.service.outcome).clone();
         let old = last.as_ref().map_or_else(Arc::default, |last| last.config.clone());
         // By way of a change, so that equal users stay shared and new gates get the last working certificate too.
@@ -210,6 +217,6 @@ impl Compiler<'_> {
 
 /// Lets a restarted operator settle a clash within one second as its predecessor did.
 fn has_lost_a_claim(user: &UserEntry) -> bool {
-    let lost = [Reason::UsernameTaken, Reason::TokenTaken].map(|reason| reason.to_string());
+    let lost = [Reason::UsernameTaken, Reason::TokenTaken, Reason::IdentityTaken].map(|reason| reason.to_string());
     status::find(&user.status.conditions, READY).is_some_and(|ready| lost.contains(&ready.reason))
 }

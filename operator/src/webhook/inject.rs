@@ -5,8 +5,9 @@ use kube::{
     Api, ResourceExt,
     api::{ApiResource, DynamicObject},
 };
+use serde::Deserialize;
 use serde_json::{Value, json};
-use tallygate_crds::{ADMIN_PORT, AuthService, auth_service::Mode, compile::is_service_name};
+use tallygate_crds::{ADMIN_PORT, AuthService, auth_service::Mode, compile::is_service_name, route::RouteSpec};
 
 use super::{Admission, Request};
 use crate::{
@@ -50,6 +51,23 @@ fn inject(pod: &Value, template: &Template<'_>, service_spec: Option<&Value>) ->
     gate["restartPolicy"] = "Always".into();
     if spec["securityContext"]["runAsUser"] == 0 {
         gate["securityContext"]["runAsUser"] = UNPRIVILEGED_USER.into();
+    }
+    let routes = service_spec
+        .into_iter()
+        .flat_map(|service| items(&service["routes"]))
+        .filter_map(|route| RouteSpec::deserialize(route).ok());
+    for route in routes {
+        let Some((volume, directory)) = route.mount() else { continue };
+        ensure!(
+            items(&spec["volumes"]).any(|own| own["name"] == volume),
+            "the pod has no volume {volume}, which its AuthService names"
+        );
+        if items(&gate["volumeMounts"]).all(|mount| mount["mountPath"] != *directory) {
+            gate["volumeMounts"]
+                .as_array_mut()
+                .into_iter()
+                .for_each(|mounts| mounts.push(json!({"name": volume, "mountPath": directory})));
+        }
     }
     // Last among the sidecars, it starts after a mesh's proxy and ends before it, and so can make its last report.
     put(&mut spec["initContainers"], gate);

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::lock;
 
-const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
+const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 
 /// Outlives changes to the user's configuration.
 pub(crate) struct Account {
@@ -84,11 +84,11 @@ pub(crate) enum Outcome {
 
 impl Outcome {
     /// Stands with the 4xx, like nginx's 499.
-    pub(crate) const HUNG_UP: Self = Self::Billed { class: 2, units: 1 };
+    pub(crate) const HUNG_UP: Self = Self::Billed { class: 3, units: 1 };
 
     pub(crate) fn of(status: StatusCode, units: u64) -> Self {
         match status.as_u16() / 100 {
-            hundreds @ ..5 => Self::Billed { class: hundreds.saturating_sub(2).into(), units },
+            hundreds @ ..5 => Self::Billed { class: hundreds.saturating_sub(1).into(), units },
             _ => Self::Failed,
         }
     }

@@ -6,13 +6,15 @@ use http::{HeaderValue, StatusCode};
 use tallygate_model::{endpoint::Item, money::Currency, usage::MAX_COUNT};
 
 use crate::{
-    gate::Core,
+    Tenant,
     meter::{Outcome, Ticket},
     refusal::Refusal,
+    server::Site,
 };
 
 pub(crate) struct Charge<'a> {
-    core: &'a Core,
+    tenant: &'a Tenant,
+    site: &'a Site,
     ticket: Option<Ticket<'a>>,
     item: Item<'a>,
     currency: Currency,
@@ -21,8 +23,14 @@ pub(crate) struct Charge<'a> {
 }
 
 impl<'a> Charge<'a> {
-    pub(super) fn new(core: &'a Core, ticket: Ticket<'a>, item: Item<'a>, currency: Currency) -> Self {
-        Self { core, ticket: Some(ticket), item, currency, delivered: None }
+    pub(super) fn new(
+        tenant: &'a Tenant,
+        site: &'a Site,
+        ticket: Ticket<'a>,
+        item: Item<'a>,
+        currency: Currency,
+    ) -> Self {
+        Self { tenant, site, ticket: Some(ticket), item, currency, delivered: None }
     }
 
     /// From when `delivered` is true, dropping the charge bills it.
@@ -58,7 +66,7 @@ impl<'a> Charge<'a> {
     fn parse_units(&self, header: &HeaderValue) -> u64 {
         let digits = header.to_str().ok().filter(|text| text.bytes().all(|byte| byte.is_ascii_digit()));
         digits.and_then(|digits| digits.parse().ok()).filter(|&units| units <= MAX_COUNT).unwrap_or_else(|| {
-            self.core.metrics.invalid_units.inc();
+            self.tenant.metrics.invalid_units.inc();
             tracing::warn!(endpoint = &*self.item.endpoint, "Tallygate-Units is not a whole number; billing one unit");
             1
         })
@@ -68,7 +76,7 @@ impl<'a> Charge<'a> {
 impl Drop for Charge<'_> {
     fn drop(&mut self) {
         if self.ticket.is_some() && self.delivered.as_ref().is_some_and(|delivered| delivered.get()) {
-            self.count(if self.core.aborted.is_cancelled() { Outcome::Failed } else { Outcome::HUNG_UP });
+            self.count(if self.site.aborted.is_cancelled() { Outcome::Failed } else { Outcome::HUNG_UP });
         }
     }
 }

@@ -9,13 +9,14 @@ use crate::refusal::Refusal;
 
 pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
 
-pub(super) fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
+/// `saw_length` is whether the head had a `Content-Length` on the wire.
+pub(super) fn check<B>(request: &Request<B>, saw_length: bool) -> Result<(), Refusal> {
     let (mut bytes, mut hosts) = (request.uri().path_and_query().map_or(0, |target| target.as_str().len()), 0);
     for (name, value) in request.headers() {
         bytes += name.as_str().len() + value.len() + ": \r\n".len();
         hosts += usize::from(name == HOST);
-        // Any other coding would reach the upstream with its label removed.
-        if name == TRANSFER_ENCODING && !value.as_bytes().eq_ignore_ascii_case(b"chunked") {
+        // A proxy before the gate may have gone by the length. Any other coding would reach the upstream with its label removed.
+        if name == TRANSFER_ENCODING && (saw_length || !value.as_bytes().eq_ignore_ascii_case(b"chunked")) {
             return Err(Refusal::BadRequest);
         }
     }
@@ -25,4 +26,9 @@ pub(super) fn check<B>(request: &Request<B>) -> Result<(), Refusal> {
         0 if request.version() != Version::HTTP_11 => Ok(()),
         _ => Err(Refusal::BadRequest),
     }
+}
+
+/// Some frameworks take the method from one of these.
+pub(super) fn overrides_method(headers: &http::HeaderMap) -> bool {
+    ["x-http-method-override", "x-http-method", "x-method-override"].into_iter().any(|name| headers.contains_key(name))
 }

@@ -2,17 +2,17 @@
 
 use std::{collections::BTreeSet, net::IpAddr, time::Duration};
 
-use tallygate_model::config::{Backend, Settings};
+use tallygate_model::config::Settings;
 use tokio::{net::TcpStream, time::timeout};
 
 const PATIENCE: Duration = Duration::from_millis(500);
 
 /// The ports of guarded upstreams on loopback that also take connections on one of the pod's `addresses`.
 pub(super) async fn exposed_ports(settings: &Settings, addresses: &[IpAddr]) -> Vec<u16> {
-    let guarded = settings.routes.iter().filter_map(|route| match &route.backend {
-        Backend::Http(upstream) if upstream.is_loopback() && !route.public => Some(upstream.port()),
-        _ => None,
-    });
+    let guarded = settings
+        .proxies()
+        .filter(|(route, proxy)| proxy.upstream.is_loopback() && !route.public)
+        .map(|(_, proxy)| proxy.upstream.port());
     let mut exposed = Vec::new();
     for port in guarded.collect::<BTreeSet<_>>() {
         for &address in addresses {

@@ -18,8 +18,9 @@ pub(super) type Progress = Cell<Stage>;
 
 #[derive(Clone, Copy)]
 pub(super) enum Stage {
-    AwaitingClient,
-    AwaitingUpstream,
+    /// Each with the time of the last frame.
+    AwaitingClient(Instant),
+    AwaitingUpstream(Instant),
     Done(Instant),
     BrokenOff,
 }
@@ -29,7 +30,7 @@ impl Upload {
 
     /// There is no progress to follow for an empty body.
     pub(super) fn new(body: Incoming) -> (Self, Option<Rc<Progress>>) {
-        let progress = (!body.is_end_stream()).then(|| Rc::new(Cell::new(Stage::AwaitingUpstream)));
+        let progress = (!body.is_end_stream()).then(|| Rc::new(Cell::new(Stage::AwaitingUpstream(Instant::now()))));
         (Self(progress.clone().map(|progress| (body, progress))), progress)
     }
 }
@@ -40,10 +41,21 @@ impl Body for Upload {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let Some((body, progress)) = &mut self.0 else { return Poll::Ready(None) };
-        let poll = Pin::new(&mut *body).poll_frame(cx);
+        let poll = Pin::new(&mut *body).poll_frame(cx).map_ok(|mut frame| {
+            frame.trailers_mut().map(super::headers::strip_request);
+            frame
+        });
         progress.set(match &poll {
-            Poll::Pending => Stage::AwaitingClient,
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() && !body.is_end_stream() => Stage::AwaitingUpstream,
+            Poll::Pending => {
+                if let Stage::AwaitingUpstream(at) = progress.get() {
+                    Stage::AwaitingClient(at)
+                } else {
+                    progress.get()
+                }
+            }
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && !body.is_end_stream() => {
+                Stage::AwaitingUpstream(Instant::now())
+            }
             Poll::Ready(Some(Ok(_)) | None) => Stage::Done(Instant::now()),
             Poll::Ready(Some(Err(_))) => Stage::BrokenOff,
         });

@@ -1,136 +1,194 @@
 //! One client's connection, from the handshake to its end.
 
-use std::{
-    cell::Cell,
-    convert::Infallible,
-    net::{IpAddr, SocketAddr},
-    pin::Pin,
-    rc::Rc,
-    time::Duration,
-};
+use std::{cell::Cell, convert::Infallible, io, pin::pin, rc::Rc, time::Duration};
 
-use http::HeaderValue;
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use bytes::{Bytes, BytesMut};
+use http::Request;
+use hyper::{
+    body::Incoming,
+    server::conn::{http1, http2},
+    service::service_fn,
+};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy_bidirectional},
     net::TcpStream,
-    time::{Instant, sleep_until, timeout},
+    time::timeout,
 };
 
-use super::Worker;
+use super::{
+    Busy, Client, LocalExecutor, Worker,
+    client::{IDLE_TIMEOUT, Phase, RETIRING_TIMEOUT},
+};
 use crate::{
-    body::Reply,
+    body::{Content, Reply},
+    login::PeerCertificate,
     pipeline::{self, MAX_HEAD_BYTES},
+    proxy::Tunnel,
     refusal::{Dialect, Refusal, Refused},
-    tap::{Observer, Tap},
-    tls::Transport,
+    tap::Tap,
+    tls::{H2, Transport},
 };
 
-/// For the TLS handshake, and for a request's head from its first byte.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// Longer than the 60 s for which load balancers commonly keep a connection, so that they close it first.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-/// Replaces both once the gate retires: time enough for a request that is already on its way.
-const RETIRING_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a client may go on sending after the last response.
 const LINGER: Duration = Duration::from_secs(5);
+const H2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+const MAX_STREAMS: u32 = 128;
+/// Finds a peer that has vanished in the middle of a quiet stream.
+const PING_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What the pipeline knows of a connection.
-pub(crate) struct Client {
-    pub(crate) peer: IpAddr,
-    /// `peer`, as a header.
-    pub(crate) address: HeaderValue,
-    pub(crate) secure: bool,
-    phase: Cell<Phase>,
-}
-
-#[derive(Clone, Copy)]
-enum Phase {
-    /// Nothing has arrived yet.
-    New(Instant),
-    /// A request's head is arriving.
-    Head(Instant),
-    Busy,
-    Idle(Instant),
-}
-
-/// Marks a connection as busy with a request while it lives.
-pub(crate) struct Busy(Rc<Client>);
-
-pub(super) async fn serve(worker: Rc<Worker>, stream: TcpStream, peer: SocketAddr) {
-    let Some(transport) = worker.core.transport.load_full() else { return };
-    let peer = peer.ip().to_canonical();
-    let address = peer.to_string().parse().expect("an address is a valid header");
-    let secure = matches!(*transport, Transport::Secure { .. });
-    let client = Rc::new(Client { peer, address, secure, phase: Cell::new(Phase::New(Instant::now())) });
-    match &*transport {
-        Transport::Plain => Box::pin(speak_http(&worker, client, stream)).await,
+pub(super) async fn serve(worker: &Rc<Worker>, transport: &Transport, client: Rc<Client>, mut stream: TcpStream) {
+    match transport {
+        Transport::Plain => {
+            let mut start = BytesMut::with_capacity(1024);
+            let sniff = async {
+                while start.len() < H2_PREFACE.len()
+                    && H2_PREFACE.starts_with(&start)
+                    && stream.read_buf(&mut start).await? > 0
+                {}
+                io::Result::Ok(start.starts_with(H2_PREFACE))
+            };
+            if let Some(multiplexed) = in_time(worker, &client, sniff).await {
+                Box::pin(speak(worker, Tap { stream, observer: client, unread: start.freeze() }, multiplexed)).await;
+            }
+        }
         Transport::Secure { acceptor, .. } => {
             let secured = async {
-                tokio::select! {
-                    biased;
-                    handshake = acceptor.accept(stream) => match handshake {
-                        Ok(stream) => speak_http(&worker, client.clone(), stream),
-                        Err(error) => return tracing::debug!(%peer, %error, "TLS handshake failed"),
-                    },
-                    _ = client.overdue(&worker) => return,
+                let Some(stream) = in_time(worker, &client, acceptor.accept(stream)).await else { return };
+                let session = stream.get_ref().1;
+                if let Some(certificate) = session.peer_certificates().and_then(PeerCertificate::new) {
+                    client.certificate.get_or_init(|| certificate);
                 }
-                .await;
+                let multiplexed = session.alpn_protocol() == Some(H2);
+                speak(worker, Tap { stream, observer: client, unread: Bytes::new() }, multiplexed).await;
             };
             Box::pin(secured).await;
         }
     }
 }
 
-async fn speak_http<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Worker>, client: Rc<Client>, stream: S) {
+async fn in_time<T>(worker: &Worker, client: &Client, handshake: impl Future<Output = io::Result<T>>) -> Option<T> {
+    tokio::select! {
+        biased;
+        result = handshake => result.inspect_err(|error| tracing::debug!(peer = %client.peer, %error, "a handshake failed")).ok(),
+        _ = client.overdue(worker) => None,
+    }
+}
+
+async fn speak<S: AsyncRead + AsyncWrite + Unpin + 'static>(
+    worker: &Rc<Worker>,
+    io: Tap<S, Client>,
+    multiplexed: bool,
+) {
+    io.observer.multiplexed.set(multiplexed);
+    if multiplexed { Box::pin(speak_http2(worker, io)).await } else { speak_http1(worker, io).await }
+}
+
+async fn speak_http2<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Worker>, io: Tap<S, Client>) {
+    let client = io.observer.clone();
     let service = service_fn(|request| {
-        client.phase.set(Phase::Busy);
-        let (worker, busy) = (worker.clone(), Busy(client.clone()));
+        let busy = Busy::new(worker, &client);
         async move {
-            let response = pipeline::serve(&worker, &busy.0, request).await;
-            Ok::<_, Infallible>(response.map(|content| Reply { content, _busy: busy }))
+            Ok::<_, Infallible>(
+                pipeline::serve(&busy, request).await.map(|content| Reply { content, busy: Some(busy) }),
+            )
+        }
+    });
+    let mut builder = http2::Builder::new(LocalExecutor);
+    builder.timer(TokioTimer::new()).keep_alive_interval(PING_INTERVAL);
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(2 * MAX_HEAD_BYTES as u32)
+        .max_send_buf_size(128 * 1024);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(io), service));
+    let mut said_goodbye = false;
+    loop {
+        let idle = tokio::select! {
+            biased;
+            result = &mut connection => return result.unwrap_or_else(|error| tracing::debug!(%error, "a client's connection failed")),
+            () = worker.retired.cancelled(), if !said_goodbye => false,
+            overdue = client.overdue(worker) => if let Some(Phase::Idle(_)) = overdue { true } else { return },
+        };
+        // Open streams go on, and the client takes new ones elsewhere.
+        connection.as_mut().graceful_shutdown();
+        said_goodbye = true;
+        if idle {
+            let _ = timeout(if worker.site.is_retiring() { LINGER } else { IDLE_TIMEOUT }, connection).await;
+            return;
+        }
+    }
+}
+
+async fn speak_http1<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Worker>, io: Tap<S, Client>) {
+    let (client, upgrade) = (io.observer.clone(), Rc::new(Cell::new(None)));
+    let service = service_fn(|request: Request<Incoming>| {
+        let (busy, upgrade) = (Busy::new(worker, &client), upgrade.clone());
+        async move {
+            let response = pipeline::serve(&busy, request).await;
+            Ok::<_, Infallible>(response.map(|content| match content {
+                Content::Tunnel(tunnel) => {
+                    upgrade.set(Some((tunnel, busy)));
+                    Reply { content: Content::Whole(Bytes::new()), busy: None }
+                }
+                content => Reply { content, busy: Some(busy) },
+            }))
         }
     });
     let mut builder = http1::Builder::new();
     // With room beyond the limit, most heads that exceed it get the pipeline's explanation and not hyper's bare 431.
     builder.max_buf_size(2 * MAX_HEAD_BYTES).header_read_timeout(None);
-    let io = TokioIo::new(Tap { stream, observer: client.clone() });
-    let mut connection = builder.serve_connection(io, service);
-    let overdue = tokio::select! {
+    let mut connection = builder.serve_connection(TokioIo::new(io), service);
+    let result = tokio::select! {
         biased;
-        result = &mut connection => {
-            if let Err(error) = result {
-                if error.is_parse() {
-                    let refusal = if error.is_parse_too_large() { Refusal::HeadTooLarge } else { Refusal::BadRequest };
-                    worker.core.metrics.refused(refusal);
-                }
-                tracing::debug!(%error, "a client's connection failed");
+        result = &mut connection => result,
+        overdue = client.overdue(worker) => return match overdue {
+            Some(Phase::Idle(_)) => {
+                // The end of the last response may still be in hyper's buffer.
+                std::pin::Pin::new(&mut connection).graceful_shutdown();
+                let _ = timeout(IDLE_TIMEOUT, connection).await;
             }
-            None
-        }
-        phase = client.overdue(worker) => Some(phase),
+            Some(Phase::Head(_)) => {
+                worker.count_refusal(Refusal::RequestTimeout);
+                let _ = timeout(LINGER, say_timeout(connection.into_parts().io.into_inner())).await;
+            }
+            _ => {}
+        },
     };
-    match overdue {
-        Some(Phase::Idle(_)) => {
-            // The end of the last response may still be in hyper's buffer.
-            Pin::new(&mut connection).graceful_shutdown();
-            let _ = timeout(IDLE_TIMEOUT, connection).await;
+    if let Err(error) = &result {
+        if error.is_parse() {
+            worker.count_refusal(if error.is_parse_too_large() { Refusal::HeadTooLarge } else { Refusal::BadRequest });
         }
-        Some(Phase::Head(_)) => {
-            worker.core.metrics.refused(Refusal::RequestTimeout);
-            let _ = timeout(LINGER, say_timeout(connection.into_parts().io.into_inner().stream)).await;
+        tracing::debug!(%error, "a client's connection failed");
+    }
+    let http1::Parts { io, read_buf, .. } = connection.into_parts();
+    let mut io = io.into_inner();
+    match upgrade.take().filter(|_| result.is_ok()) {
+        Some((tunnel, busy)) => {
+            io.unread = [read_buf, io.unread].concat().into();
+            Box::pin(relay(io, tunnel, &busy)).await;
         }
-        Some(_) => {}
         None => {
-            let patience = if worker.core.is_retiring() { RETIRING_TIMEOUT } else { LINGER };
-            let _ = timeout(patience, discard(connection.into_parts().io.into_inner().stream)).await;
+            let patience = if worker.site.is_retiring() { RETIRING_TIMEOUT } else { LINGER };
+            tokio::select! {
+                _ = timeout(patience, discard(io)) => {}
+                () = client.evicted.notified() => {}
+            }
         }
     }
 }
 
+/// Passes a WebSocket's bytes both ways, until either side or the user's login ends.
+async fn relay(mut client: impl AsyncRead + AsyncWrite + Unpin, tunnel: Tunnel, busy: &Busy) {
+    let Ok(mut upstream) = tunnel.await else { return };
+    tokio::select! {
+        _ = copy_bidirectional(&mut client, &mut upstream) => {}
+        () = busy.revoked() => {}
+        _ = busy.client.overdue(&busy.worker) => {}
+    }
+}
+
 /// hyper has no request to answer, so the response is written by hand.
-async fn say_timeout(mut stream: impl AsyncWrite + Unpin) -> std::io::Result<()> {
+async fn say_timeout(mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
     let body = Refused::from(Refusal::RequestTimeout).explanation(Dialect::Own).to_string();
     let head = "HTTP/1.1 408 Request Timeout\r\ncontent-type: application/json\r\nconnection: close";
     stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
@@ -139,48 +197,11 @@ async fn say_timeout(mut stream: impl AsyncWrite + Unpin) -> std::io::Result<()>
 
 /// Closing a socket with unread data resets it, which can destroy a refusal before a client that is still
 /// uploading has read it.
-async fn discard(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> std::io::Result<()> {
+async fn discard(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
     let _ = stream.shutdown().await;
     let mut buffer = Vec::with_capacity(16 * 1024);
     while stream.read_buf(&mut buffer).await? > 0 {
         buffer.clear();
     }
     Ok(())
-}
-
-impl Client {
-    /// Ends when the connection has been too long in one phase. Requests only set the phase, and never touch a timer.
-    async fn overdue(&self, worker: &Worker) -> Phase {
-        loop {
-            let (phase, now, retiring) = (self.phase.get(), Instant::now(), worker.core.is_retiring());
-            let patience = |usual| if retiring { RETIRING_TIMEOUT } else { usual };
-            let next_look = now + patience(HEAD_TIMEOUT);
-            let deadline = match phase {
-                Phase::New(since) | Phase::Head(since) => since + patience(HEAD_TIMEOUT),
-                Phase::Idle(since) => since + patience(IDLE_TIMEOUT),
-                Phase::Busy => next_look,
-            };
-            if deadline <= now {
-                return phase;
-            }
-            tokio::select! {
-                () = sleep_until(deadline.min(next_look)) => {}
-                () = worker.retired.cancelled(), if !retiring => {}
-            }
-        }
-    }
-}
-
-impl Observer for Client {
-    fn received(&self) {
-        if let Phase::New(_) | Phase::Idle(_) = self.phase.get() {
-            self.phase.set(Phase::Head(Instant::now()));
-        }
-    }
-}
-
-impl Drop for Busy {
-    fn drop(&mut self) {
-        self.0.phase.set(Phase::Idle(Instant::now()));
-    }
 }

@@ -1,0 +1,179 @@
+//! Floods, ambiguous requests, and each limit from both sides.
+
+use std::{fs, process::Command};
+
+use serde_json::{Value, json};
+use tallygate_e2e::{
+    client::{Client, basic},
+    eventually,
+    manifests::{resource, secret, service, user, yaml},
+    process::{self, Output, sh},
+};
+
+use crate::harness::{ALICE, MEMORY_CAP, Machine, alice};
+
+fn hashed(name: &str, hash: &str) -> Value {
+    resource("ServiceUser", name, json!({"service": "shop", "credentials": [{"passwordHash": {"value": hash}}]}))
+}
+
+fn bcrypt(cost: u8) -> String {
+    sh(&format!("htpasswd -nbBC {cost} x right | cut -d: -f2"))
+}
+
+fn hashes(machine: &Machine) -> f64 {
+    machine.metric("tallygate_password_hashes_total", &[]).unwrap()
+}
+
+/// With a cap on memory and time.
+fn check(manifest: &str) -> Output {
+    let capped = ["120", "prlimit", MEMORY_CAP, env!("CARGO_BIN_EXE_tallygate"), "check", "--allow-missing", "-f", "-"];
+    process::run(Command::new("timeout").args(capped), manifest)
+}
+
+#[test]
+fn a_flood_of_guesses_waits_in_its_own_lane() {
+    let hash = bcrypt(11);
+    let machine = Machine::with(json!({}), &[hashed("known", &hash), hashed("new", &hash)]);
+    assert_eq!(machine.get("/", &basic("known:right")).status, 200);
+    let guess = |number| {
+        let mut client = machine.client();
+        client.start("GET /", &[&basic(format!("known:guess{number}"))]).unwrap();
+        client
+    };
+    let _flood: Vec<_> = (0..400).map(guess).collect();
+    eventually(true, || machine.metric("tallygate_refused_total", &["reason=\"Overloaded\""]) > Some(0.0));
+
+    assert_eq!(machine.get("/", &basic("known:right")).status, 200);
+    // Addresses and names share lanes by chance, so one of several is sure to have its own.
+    let first_logins = "for n in 2 3 4; do curl -s --noproxy '*' -m 10 --interface 127.0.0.$n -u new:right";
+    assert!(sh(&format!("{first_logins} http://127.0.0.1:{}/ && break; done", machine.port)).contains("\"new\""));
+    assert!(hashes(&machine) < 200.0, "the logins waited for the guesses");
+}
+
+#[test]
+fn an_unknown_name_is_refused_like_a_known_one() {
+    let machine = Machine::with(
+        json!({}),
+        &[hashed("known", &bcrypt(4)), user("plain", "password", json!({})), secret("plain", "right")],
+    );
+    let refusal = |login: &str| {
+        let (before, mut response) = (hashes(&machine), machine.get("/", &basic(login)));
+        response.headers.0.retain(|(name, _)| name != "date");
+        (format!("{response:?}"), hashes(&machine) - before)
+    };
+    let known = refusal("known:wrong");
+    assert_eq!(known.1, 1.0);
+    // The unknown name is tried against the known one's hash, and must not pass by it.
+    assert_eq!(["unknown:wrong", "unknown:right", "plain:wrong"].map(refusal), [(); 3].map(|()| known.clone()));
+}
+
+#[test]
+fn slow_strangers_make_room_for_users() {
+    let machine = Machine::with(json!({"maxConnections": 8}), &alice(json!({})));
+    let logged_in = || {
+        let mut client = machine.client();
+        assert_eq!(client.get("/", ALICE).status, 200);
+        client
+    };
+    let slow = |_| {
+        let mut client = machine.client();
+        client.write("GET / HTTP/1.1\r\n").unwrap();
+        client
+    };
+    let (mut users, mut strangers) = (vec![logged_in()], (0..500).map(slow).collect::<Vec<_>>());
+    users.extend((0..7).map(|_| logged_in()));
+    assert!(strangers.iter_mut().all(Client::is_closed));
+    assert!(machine.client().send("GET /", &[ALICE]).is_err());
+    assert!(users.iter_mut().all(|user| user.get("/", ALICE).status == 200));
+    users.pop();
+    eventually(true, || machine.client().send("GET /", &[ALICE]).is_ok());
+}
+
+#[test]
+fn ambiguous_framing_reaches_no_upstream() {
+    let machine = Machine::with(json!({}), &alice(json!({})));
+    let smuggled = format!("0\r\n\r\nGET /smuggled HTTP/1.1\r\nHost: x\r\n{ALICE}\r\n\r\n");
+    for framing in [
+        "Content-Length: 5\r\nTransfer-Encoding: chunked",
+        "Transfer-Encoding: chunked\r\nContent-Length: 5",
+        "Content-Length: 5\r\nContent-Length: 6",
+        "Content-Length: +5",
+        "Transfer-Encoding: chunked, identity",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
+        "Transfer-Encoding : chunked",
+        "X: y\r\n Transfer-Encoding: chunked",
+    ] {
+        let request = format!("POST / HTTP/1.1\r\nHost: x\r\n{ALICE}\r\n{framing}\r\n\r\n{smuggled}");
+        for piece in [999, 1] {
+            let mut client = machine.client();
+            let _ = request.as_bytes().chunks(piece).try_for_each(|piece| client.write(piece));
+            assert_eq!(client.response().unwrap().status, 400, "{framing} in pieces of {piece}");
+            assert!(client.is_closed(), "{framing}");
+        }
+    }
+    assert!(machine.upstream.seen().is_empty());
+
+    // Pipelined, such a request is the connection's last, and is forwarded with one framing.
+    let mut client = machine.client();
+    let both = "Content-Length: 99\r\nTransfer-Encoding: chunked";
+    client
+        .write(format!(
+            "GET / HTTP/1.1\r\nHost: x\r\n\r\nPOST / HTTP/1.1\r\nHost: x\r\n{ALICE}\r\n{both}\r\n\r\n{smuggled}"
+        ))
+        .unwrap();
+    assert_eq!([(); 2].map(|()| client.response().unwrap().status), [401, 200]);
+    assert!(client.is_closed());
+    assert_eq!((machine.upstream.seen().len(), machine.upstream.last().headers.get("content-length")), (1, None));
+}
+
+#[test]
+fn a_password_and_a_head_have_their_limits() {
+    let password = "p".repeat(1024);
+    let machine = Machine::with(json!({}), &[user("long", "password", json!({})), secret("long", &password)]);
+    assert_eq!(machine.get("/", &basic(format!("long:{password}"))).status, 200);
+    assert_eq!(machine.get("/", &basic(format!("long:{}", password.repeat(40)))).status, 401);
+    let before = machine.daemon.as_ref().unwrap().peak_memory();
+    assert_eq!(machine.get("/", &format!("X: {}", "x".repeat(50 << 20))).status, 431);
+    assert!(machine.daemon.as_ref().unwrap().peak_memory() < before + 10 * 1024);
+    check(&yaml(&[
+        service(json!({"routes": [{"from": "/", "usage": {}}]})),
+        user("long", "password", json!({})),
+        secret("long", &password.repeat(900)),
+    ]))
+    .fails_with("1024");
+}
+
+#[test]
+fn manifests_have_their_limits() {
+    let routes = |count| (0..count).map(|n| json!({"from": format!("/{n}"), "to": "http://app"})).collect::<Value>();
+    let paths = |count| (0..count).map(|n| json!({"path": format!("/{n}/{{id}}")})).collect::<Value>();
+    let shop =
+        |routes_count, endpoints| service(json!({"routes": routes(routes_count), "endpoints": paths(endpoints)}));
+    let costing = |cost: u8| hashed("bob", &bcrypt(4).replace("$04$", &format!("${cost}$")));
+    let allowed = |count| user("alice", "token", json!({"allow": paths(count)}));
+    check(&yaml(&[shop(256, 1024), costing(14), allowed(256)])).ok();
+    check(&yaml(&[shop(20_000, 0)])).fails_with("spec.routes: must have 1 to 256 entries");
+    check(&yaml(&[shop(1, 20_000)])).fails_with("spec.endpoints: must have at most 1024 entries");
+    check(&yaml(&[allowed(20_000)])).fails_with("spec.allow: must have at most 256 entries");
+    check(&yaml(&[shop(1, 0), costing(31)])).fails_with("costs too much");
+
+    let padded =
+        |mebibytes: usize| yaml(&[shop(1, 0)]) + &format!("#{}\n", "x".repeat((1 << 20) - 2)).repeat(mebibytes);
+    check(&padded(63)).ok();
+    let endless = format!(
+        "yes '# more' | timeout 120 prlimit {MEMORY_CAP} {} check -f - 2>&1 || true",
+        env!("CARGO_BIN_EXE_tallygate")
+    );
+    assert!(sh(&endless).contains("larger than 64 MiB"));
+}
+
+#[test]
+fn a_service_takes_a_hundred_thousand_users_and_names_those_beyond() {
+    let machine = Machine::new();
+    machine.write_service(json!({}));
+    let users: Vec<_> = (0..100_500).map(|n| hashed(&format!("u{n}"), "{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=")).collect();
+    let service = fs::read_to_string(machine.path("manifests/service.yaml")).unwrap();
+    let output = check(&(service + &yaml(&users)));
+    assert!(output.stderr.contains("ServiceUser u100000: ") && !output.stderr.contains("u99999"));
+    output.fails_with("found 500 mistakes");
+}

@@ -1,0 +1,106 @@
+//! What a user who has logged in may do, from where, and for how long.
+
+use serde_json::json;
+use tallygate_e2e::{
+    client::Client,
+    eventually,
+    manifests::{merged, secret},
+    process::sh,
+};
+
+use crate::harness::{ALICE, Machine, alice, reference};
+
+#[test]
+fn allow_rules_hold_for_every_spelling_and_method() {
+    let allow = json!([{"path": "/items/{id}", "methods": ["GET", "POST"]}, {"path": "/files/{rest...}"}]);
+    let machine = Machine::with(json!({}), &alice(json!({"allow": allow})));
+    for (request, expected) in [
+        ("GET /items/1", "200"),
+        ("GET //items/./%31", "200"),
+        ("DELETE /files/a/b", "200"),
+        ("DELETE /items/1", "403 NotPermitted"),
+        ("GET /items/1/secret", "403 NotPermitted"),
+        ("GET /items/1%2Fsecret", "403 NotPermitted"),
+        ("GET /files/../admin", "403 NotPermitted"),
+        ("GET /files/%2e%2e/admin", "403 NotPermitted"),
+        ("GET /files/..%2Fadmin", "400 InvalidPath"),
+        ("GET /files/..;/admin", "400 InvalidPath"),
+        ("GET /../files/a", "400 InvalidPath"),
+    ] {
+        assert_eq!(machine.client().send(request, &[ALICE]).unwrap().verdict(), expected, "{request}");
+    }
+    let overridden = machine.client().send("POST /items/1", &[ALICE, "X-HTTP-Method-Override: DELETE"]).unwrap();
+    assert_eq!((&*overridden.verdict(), machine.counted()), ("400 MethodOverride", (3, 0)));
+    machine.write("users", &alice(json!({"allow": []})));
+    eventually(403, || machine.get("/items/1", ALICE).status);
+}
+
+#[test]
+fn only_a_trusted_proxy_may_name_the_client() {
+    let mut machine = Machine::new();
+    machine.flags = vec!["--bind=::"];
+    let acl = json!({"allow": ["198.51.100.0/24", "2001:db8::/32"], "deny": ["198.51.100.9"], "trustedProxies": ["127.0.0.2", "10.0.0.0/8"]});
+    machine.write_service(json!({"acl": acl}));
+    machine.write("users", &alice(json!({"acl": {"deny": ["2001:db8:bad::/48"]}})));
+    machine.start();
+    for (peer, forwarded, expected) in [
+        ("127.0.0.1", "198.51.100.2", "403"),
+        ("127.0.0.2", "192.0.2.1, 198.51.100.2", "200"),
+        ("127.0.0.2", "198.51.100.2, 192.0.2.1", "403"),
+        ("127.0.0.2", "198.51.100.2, 10.1.1.1", "200"),
+        ("127.0.0.2", "198.51.100.9", "403"),
+        ("127.0.0.2", "::ffff:198.51.100.9", "403"),
+        ("127.0.0.2", "2001:db8::1", "200"),
+        ("127.0.0.2", "2001:db8:bad::1", "403"),
+        ("127.0.0.2", "198.51.100.2, nonsense", "403"),
+    ] {
+        let curl = format!("curl -s --noproxy '*' -o /dev/null -w '%{{http_code}}' --interface {peer} -H '{ALICE}'");
+        assert_eq!(
+            sh(&format!("{curl} -H 'X-Forwarded-For: {forwarded}' http://127.0.0.1:{}/", machine.port)),
+            expected,
+            "{forwarded}"
+        );
+    }
+}
+
+fn stream(machine: &Machine, login: &str) -> Client {
+    let mut client = machine.client();
+    client.start("GET /?stream", &[login]).unwrap();
+    assert_eq!(client.head().unwrap().status, 200);
+    client
+}
+
+#[test]
+fn a_credential_expires_by_itself_and_takes_its_streams_with_it() {
+    let machine = Machine::with(json!({}), &[secret("new", "new-token")]);
+    let soon = jiff::Timestamp::now() + jiff::SignedDuration::from_secs(10);
+    let credentials = json!([{"token": reference("alice"), "expiresAt": soon}, {"token": reference("new")}]);
+    machine.write("alice", &alice(json!({"credentials": credentials})));
+    eventually(200, || machine.get("/", ALICE).status);
+    assert!(stream(&machine, ALICE).is_closed());
+    assert!(jiff::Timestamp::now() >= soon);
+    assert_eq!([ALICE, "Authorization: Bearer new-token"].map(|login| machine.get("/", login).status), [401, 200]);
+}
+
+#[test]
+fn a_stream_ends_when_its_request_would_be_refused_and_no_sooner() {
+    for revocation in
+        [json!({"suspended": true}), json!({"allow": []}), json!({"acl": {"allow": []}}), json!({"username": "other"})]
+    {
+        let machine = Machine::with(json!({}), &alice(json!({})));
+        let (mut open, mut waiting) = (stream(&machine, ALICE), machine.client());
+        let harmless = json!({"rateLimit": {"requests": 9999, "per": "1s"}});
+        machine.write("users", &alice(harmless.clone()));
+        eventually(true, || machine.get("/", ALICE).headers.get("ratelimit-limit").is_some());
+        // Longer than the gate takes to look again.
+        machine.get("/?sleep=1500", ALICE);
+        machine.upstream.release();
+        assert_eq!(open.chunk().unwrap(), "first");
+
+        waiting.start("GET /?sleep=600000", &[ALICE]).unwrap();
+        eventually("GET /?sleep=600000", || machine.upstream.last().request);
+        machine.write("users", &alice(merged(harmless, revocation)));
+        assert!(open.is_closed());
+        assert_eq!(waiting.response().unwrap().status, 401);
+    }
+}

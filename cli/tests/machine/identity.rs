@@ -1,0 +1,170 @@
+//! Client certificates and JSON Web Tokens.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader, Write},
+    net::TcpListener,
+    sync::{Arc, Mutex},
+};
+
+use jsonwebtoken::{Algorithm, EncodingKey, Header, jwk::Jwk};
+use serde_json::{Value, json};
+use tallygate_e2e::{
+    client::bearer,
+    eventually,
+    manifests::{merged, resource, secret},
+    process::sh,
+};
+
+use crate::harness::{ALICE, Machine, alice, reference};
+
+const HMAC: &str = "a shared secret of more than thirty-two bytes";
+
+fn user(name: &str, credential: Value) -> Value {
+    resource("ServiceUser", name, json!({"service": "shop", "credentials": [credential]}))
+}
+
+fn with_jwt(keys: Value, secrets: &[Value]) -> Machine {
+    let jwt = merged(json!({"issuer": "https://issuer.test", "audience": "shop"}), keys);
+    let bob = user("bob", json!({"jwt": {"subject": "user-7"}}));
+    Machine::with(
+        json!({"auth": {"methods": ["Bearer", "Jwt"], "jwt": jwt}}),
+        &[secrets, &[bob], &alice(json!({}))].concat(),
+    )
+}
+
+/// The header line for a token that is good, but for `changes`. A claim that is null is left out.
+fn token(header: &Header, key: &EncodingKey, changes: Value) -> String {
+    let good =
+        json!({"iss": "https://issuer.test", "aud": ["other", "shop"], "sub": "user-7", "exp": 9_999_999_999_u64});
+    let mut claims = merged(good, changes);
+    claims.as_object_mut().unwrap().retain(|_, claim| !claim.is_null());
+    bearer(&jsonwebtoken::encode(header, &claims, key).unwrap())
+}
+
+/// A private key, and the public one in PEM.
+fn rsa() -> (EncodingKey, String) {
+    let private = sh("openssl genpkey -quiet -algorithm RSA");
+    (EncodingKey::from_rsa_pem(private.as_bytes()).unwrap(), sh(&format!("echo '{private}' | openssl pkey -pubout")))
+}
+
+#[test]
+fn a_certificate_must_be_from_the_authority_and_name_a_user() {
+    let mut machine = Machine::new();
+    let root = machine.path("").display().to_string();
+    let make = |name: &str, subject: &str, more: &str| {
+        sh(&format!(
+            "cd {root}; openssl req -x509 -newkey ed25519 -nodes -keyout {name}.key -out {name}.crt -subj {subject} {more}"
+        ))
+    };
+    let leaf = |name, subject, ca, more| {
+        make(name, subject, &format!("-CA {ca}.crt -CAkey {ca}.key -addext basicConstraints=CA:FALSE {more}"))
+    };
+    make("ca", "/CN=ca", "");
+    make("rogue", "/CN=ca", "");
+    leaf("named", "/CN=robot", "ca", "");
+    leaf("spiffe", "/O=x", "ca", "-addext subjectAltName=URI:spiffe://test/app");
+    leaf("pinned", "/CN=anyone", "ca", "");
+    leaf("unknown", "/CN=nobody", "ca", "");
+    leaf("double", "/CN=nobody/CN=robot", "ca", "");
+    leaf("forged", "/CN=robot", "rogue", "");
+    let fingerprint = sh(&format!("openssl x509 -in {root}/pinned.crt -noout -fingerprint -sha256 | cut -d= -f2"));
+    let trust = |machine: &Machine, name: &str| {
+        machine.write("ca", &[secret("ca", &fs::read_to_string(format!("{root}/{name}.crt")).unwrap())])
+    };
+    trust(&machine, "ca");
+    let users = [
+        ("named", json!({"commonName": "robot"})),
+        ("spiffe", json!({"san": "spiffe://test/app"})),
+        ("pinned", json!({"sha256": fingerprint})),
+    ];
+    machine.write(
+        "users",
+        &[
+            &users.map(|(name, certificate)| user(name, json!({"clientCertificate": certificate})))[..],
+            &alice(json!({})),
+        ]
+        .concat(),
+    );
+    let auth = json!({"methods": ["ClientCertificate", "Bearer"], "clientCertificate": {"ca": reference("ca")}});
+    machine.write_service(json!({"tls": null, "auth": auth}));
+    machine.start();
+
+    let who = |more: &str| {
+        let answer: Value =
+            serde_json::from_str(&machine.curl(true, "/", &format!("{more} || true"))).unwrap_or_default();
+        answer["user"].as_str().or(answer["reason"].as_str()).unwrap_or("no handshake").to_owned()
+    };
+    let with = |name: &str| who(&format!("--cert {root}/{name}.crt --key {root}/{name}.key"));
+    assert_eq!(
+        ["named", "spiffe", "pinned", "unknown", "double", "forged"].map(with),
+        ["named", "spiffe", "pinned", "InvalidCredentials", "InvalidCredentials", "no handshake"]
+    );
+    assert_eq!([who(""), who(&format!("-H '{ALICE}'"))], ["MissingCredentials", "alice"]);
+    trust(&machine, "rogue");
+    eventually(["no handshake", "named"], || ["named", "forged"].map(with));
+}
+
+#[test]
+fn a_token_must_be_signed_current_and_meant_for_this_service() {
+    let ((key, public), (stranger, _)) = (rsa(), rsa());
+    let (machine, rs256) =
+        (with_jwt(json!({"key": reference("key")}), &[secret("key", &public)]), Header::new(Algorithm::RS256));
+    assert_eq!(machine.get("/", &token(&rs256, &key, json!({}))).json()["user"], "bob");
+    assert_eq!(machine.get("/", ALICE).json()["user"], "alice");
+
+    let changes = json!([
+        {"iss": "https://other.test"}, {"iss": null}, {"aud": "other"}, {"aud": null}, {"exp": 1}, {"exp": null},
+        {"nbf": 9_999_999_998_u64}, {"sub": "bob"}, {"sub": null}, {"sub": 7},
+    ]);
+    let mut bad: Vec<_> =
+        changes.as_array().unwrap().iter().map(|changes| token(&rs256, &key, changes.clone())).collect();
+    let claims = bad[7].split('.').nth(1).unwrap().to_owned();
+    bad.push(token(&rs256, &stranger, json!({})));
+    bad.push(token(&Header::default(), &EncodingKey::from_secret(public.as_bytes()).unwrap(), json!({})));
+    bad.push(bearer(&format!("eyJhbGciOiJub25lIn0.{claims}.")));
+    for (index, header) in bad.iter().enumerate() {
+        assert_eq!(machine.get("/", header).verdict(), "401 InvalidCredentials", "{index}");
+    }
+}
+
+#[test]
+fn a_shared_secret_may_sign_and_another_claim_may_name_the_user() {
+    let machine = with_jwt(json!({"hmacKey": reference("key"), "claim": "email"}), &[secret("key", HMAC)]);
+    let status = |changes| {
+        machine
+            .get("/", &token(&Header::default(), &EncodingKey::from_secret(HMAC.as_bytes()).unwrap(), changes))
+            .status
+    };
+    assert_eq!([status(json!({"email": "user-7"})), status(json!({}))], [200, 401]);
+}
+
+#[test]
+fn a_key_set_is_fetched_once_and_again_for_a_new_key() {
+    let (listener, issuer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new((0, String::new()))));
+    let (url, served) = (format!("http://{}/keys", listener.local_addr().unwrap()), issuer.clone());
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
+            let (fetches, set) = &mut *served.lock().unwrap();
+            *fetches += 1;
+            write!(stream, "HTTP/1.0 200 OK\r\n\r\n{set}").unwrap();
+        }
+    });
+    let publish = |id: &str| {
+        let key = rsa().0;
+        let jwk = merged(json!(Jwk::from_encoding_key(&key, Algorithm::RS256).unwrap()), json!({"kid": id}));
+        *issuer.lock().unwrap() = (0, json!({"keys": [{"kty": "future"}, jwk]}).to_string());
+        token(&Header { kid: Some(id.into()), ..Header::new(Algorithm::RS256) }, &key, json!({}))
+    };
+    let machine = with_jwt(json!({"jwksUri": url}), &[]);
+    assert_eq!(machine.get("/", &bearer("a.b.c")).verdict(), "503 KeysUnavailable");
+
+    let first = publish("first");
+    eventually(200, || machine.get("/", &first).status);
+    assert_eq!(([(); 20].map(|()| machine.get("/", &first).status), issuer.lock().unwrap().0), ([200; 20], 1));
+    let second = publish("second");
+    eventually(200, || machine.get("/", &second).status);
+    assert_eq!(issuer.lock().unwrap().0, 1);
+    assert_eq!(machine.get("/", &first).status, 401);
+}

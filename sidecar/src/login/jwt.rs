@@ -1,0 +1,86 @@
+//! A service's JWT issuer, whose keys may have to be fetched.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use arc_swap::ArcSwapOption;
+use tallygate_model::{
+    config::Proxy,
+    jwt::{KeySource, Keys, Rejection, Trust},
+};
+use tokio::{sync::Mutex, time::timeout};
+
+use crate::{
+    proxy::{Pool, Target},
+    refusal::Refusal,
+};
+
+/// After this, a key that the issuer has withdrawn stops working.
+const FRESH: Duration = Duration::from_secs(300);
+/// How long old keys serve while the issuer cannot be reached.
+const USABLE: Duration = Duration::from_secs(3600);
+/// Tokens that name unknown keys cost the issuer no more than one request in this time.
+const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_SET_BYTES: usize = 1 << 20;
+
+pub(crate) struct Issuer {
+    trust: Trust,
+    remote: Option<Target>,
+    keys: ArcSwapOption<(Keys, Instant)>,
+    /// When a fetch was last tried.
+    tried: Mutex<Option<Instant>>,
+}
+
+impl Issuer {
+    pub(crate) fn new(trust: &Trust) -> Self {
+        let (keys, remote) = match &trust.keys {
+            KeySource::Url { url, ca } => {
+                (None, Some(Target::new(&Proxy { ca: ca.clone(), ..Proxy::to(url.clone()) })))
+            }
+            KeySource::Public(text) => (Keys::public(text.as_bytes()).ok(), None),
+            KeySource::Hmac(secret) => (Keys::hmac(&secret.0).ok(), None),
+            KeySource::Unavailable => (None, None),
+        };
+        let keys = ArcSwapOption::from_pointee(keys.map(|keys| (keys, Instant::now())));
+        Self { trust: trust.clone(), remote, keys, tried: Mutex::default() }
+    }
+
+    pub(super) async fn subject(&self, pool: &Pool, token: &[u8]) -> Result<String, Refusal> {
+        if token.split(|&byte| byte == b'.').count() != 3 {
+            return Err(Refusal::InvalidCredentials);
+        }
+        let judge = |age: Duration| {
+            let keys = self.keys.load_full().filter(|keys| self.remote.is_none() || keys.1.elapsed() < age);
+            keys.map(|keys| keys.0.subject(token, &self.trust))
+        };
+        let mut verdict = judge(FRESH);
+        if let (Some(remote), None | Some(Err(Rejection::UnknownKey))) = (&self.remote, &verdict) {
+            // One request waits for the issuer. Others do too only if the old keys will not do for them.
+            let turn = match self.tried.try_lock() {
+                Err(_) if matches!(judge(USABLE), Some(Ok(_))) => None,
+                Err(_) => Some(self.tried.lock().await),
+                turn => turn.ok(),
+            };
+            if let Some(mut tried) = turn.filter(|tried| tried.is_none_or(|at| at.elapsed() >= BETWEEN_FETCHES)) {
+                // Before as well, in case this request is dropped.
+                *tried = Some(Instant::now());
+                if let Err(error) = self.fetch(pool, remote).await {
+                    tracing::error!(error = format!("{error:#}"), "cannot fetch the JWT issuer's keys");
+                }
+                *tried = Some(Instant::now());
+            }
+            verdict = judge(USABLE);
+        }
+        verdict.ok_or(Refusal::KeysUnavailable)?.map_err(|_| Refusal::InvalidCredentials)
+    }
+
+    async fn fetch(&self, pool: &Pool, remote: &Target) -> anyhow::Result<()> {
+        let set = timeout(FETCH_TIMEOUT, remote.fetch(pool, MAX_SET_BYTES)).await.context("timed out")??;
+        self.keys.store(Some(Arc::new((Keys::public(&set).context("the answer is no key set")?, Instant::now()))));
+        Ok(())
+    }
+}

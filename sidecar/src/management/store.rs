@@ -1,0 +1,91 @@
+//! The files in which the API's services and their statistics outlast a restart.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tallygate_model::hash::PasswordHash;
+
+use super::spec::{Spec, Spelling};
+
+const FORMAT: u32 = 1;
+
+/// A directory with one file for each name.
+#[derive(Clone)]
+pub(super) struct Store(pub(super) PathBuf);
+
+/// A service as it is stored.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Record {
+    pub(super) spec: Spec,
+    pub(super) spelling: Spelling,
+    pub(super) created_at: Timestamp,
+    pub(super) users: BTreeMap<Arc<str>, UserRecord>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct UserRecord {
+    pub(super) password_hash: PasswordHash,
+    pub(super) created_at: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    content: T,
+}
+
+impl Store {
+    pub(super) fn names(&self) -> Vec<String> {
+        let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        files.filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned())).collect()
+    }
+
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.0.join(format!("{name}.json"))
+    }
+
+    pub(super) fn load<T: DeserializeOwned>(&self, name: &str) -> io::Result<Option<T>> {
+        let path = self.path(name);
+        let bytes = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            bytes => bytes?,
+        };
+        // The parser's own message could quote a hash.
+        let unusable = |why| io::Error::other(format!("{} {why}", path.display()));
+        match serde_json::from_slice::<Versioned<serde_json::Value>>(&bytes) {
+            Ok(Versioned { format: FORMAT, content }) => {
+                T::deserialize(content).map(Some).map_err(|_| unusable("is damaged"))
+            }
+            Ok(_) => Err(unusable("is from a newer release")),
+            Err(_) => Err(unusable("is damaged")),
+        }
+    }
+
+    /// Writes the file whole or not at all, readable by its owner alone.
+    pub(super) fn save(&self, name: &str, content: &impl Serialize) -> io::Result<()> {
+        fs::create_dir_all(&self.0)?;
+        let mut draft = tempfile::NamedTempFile::new_in(&self.0)?;
+        draft.write_all(&serde_json::to_vec(&Versioned { format: FORMAT, content })?)?;
+        draft.as_file().sync_all()?;
+        draft.persist(self.path(name))?;
+        sync(&self.0)
+    }
+
+    pub(super) fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path(name)).and_then(|()| sync(&self.0))
+    }
+}
+
+/// So that a user who was removed does not return after a power cut.
+fn sync(directory: &Path) -> io::Result<()> {
+    File::open(directory)?.sync_all()
+}

@@ -1,0 +1,112 @@
+//! An upstream, and how to connect to it.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use anyhow::ensure;
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Request, header::HOST};
+use http_body_util::{BodyExt, Limited};
+use rustls::{ClientConfig, pki_types::ServerName};
+use tallygate_model::config::{Proxy, UpstreamProtocol};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpStream, UnixStream},
+};
+use tokio_rustls::TlsConnector;
+
+use super::{Pool, upload::Upload};
+use crate::tls::{self, H2, HTTP_1};
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+pub(crate) struct Target {
+    /// New with each change of settings, so that no connection outlives the trust that it was made under.
+    pub(super) id: u64,
+    pub(super) proxy: Proxy,
+    pub(super) host: HeaderValue,
+    pub(super) credential: Option<(HeaderName, HeaderValue)>,
+    tls: Option<ClientConfig>,
+}
+
+/// Which connections will do for a request.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Want {
+    Http1,
+    Http2,
+    Either,
+}
+
+impl Target {
+    pub(crate) fn new(proxy: &Proxy) -> Self {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        let credential = proxy.credential.as_ref().and_then(|(name, value)| {
+            let mut value = HeaderValue::from_bytes(value.as_ref()?.0.as_bytes()).ok()?;
+            value.set_sensitive(true);
+            Some((name.parse().ok()?, value))
+        });
+        Self {
+            id: IDS.fetch_add(1, Ordering::Relaxed),
+            host: proxy.upstream.authority().as_str().parse().expect("URIs hold only visible ASCII"),
+            tls: proxy.upstream.is_secure().then(|| tls::upstream_config(proxy.ca.as_deref())),
+            proxy: proxy.clone(),
+            credential,
+        }
+    }
+
+    pub(super) fn want(&self, grpc: bool, websocket: bool) -> Want {
+        match self.proxy.protocol {
+            _ if websocket => Want::Http1,
+            UpstreamProtocol::Http1 => Want::Http1,
+            UpstreamProtocol::Http2 => Want::Http2,
+            UpstreamProtocol::Auto if grpc => Want::Http2,
+            UpstreamProtocol::Auto if self.tls.is_some() => Want::Either,
+            UpstreamProtocol::Auto => Want::Http1,
+        }
+    }
+
+    /// A new connection, and whether it speaks HTTP/2. Resolves the upstream's name anew each time.
+    pub(super) async fn open(&self, want: Want) -> io::Result<(Box<dyn Stream>, bool)> {
+        let upstream = &self.proxy.upstream;
+        if let Some(socket) = upstream.socket() {
+            return Ok((Box::new(UnixStream::connect(socket).await?), want == Want::Http2));
+        }
+        let stream = TcpStream::connect((upstream.host(), upstream.port())).await?;
+        stream.set_nodelay(true)?;
+        let Some(mut config) = self.tls.clone() else { return Ok((Box::new(stream), want == Want::Http2)) };
+        config.alpn_protocols = match want {
+            Want::Http1 => vec![HTTP_1.into()],
+            Want::Http2 => vec![H2.into()],
+            Want::Either => vec![H2.into(), HTTP_1.into()],
+        };
+        let name = ServerName::try_from(self.proxy.server_name.as_deref().unwrap_or(upstream.host()).to_owned());
+        let stream = TlsConnector::from(Arc::new(config)).connect(name.map_err(io::Error::other)?, stream).await?;
+        let multiplexed = want == Want::Http2 || stream.get_ref().1.alpn_protocol() == Some(H2);
+        Ok((Box::new(stream), multiplexed))
+    }
+
+    /// The body of a successful GET of the upstream's own URL.
+    pub(crate) async fn fetch(&self, pool: &Pool, limit: usize) -> anyhow::Result<Bytes> {
+        let request = Request::get(self.proxy.upstream.target("", None))
+            .header(HOST, &self.host)
+            .header("user-agent", "tallygate");
+        let mut lease = pool.connect(self, self.want(false, false)).await?;
+        let response = lease.send(self, request.body(Upload::EMPTY)?).await.map_err(|error| error.into_error())?;
+        ensure!(response.status().is_success(), "the answer is {}", response.status());
+        Ok(Limited::new(response.into_body(), limit).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
+    }
+
+    /// Whether it answers HTTP at all, and with which status.
+    pub(crate) async fn probe(&self) -> anyhow::Result<http::StatusCode> {
+        let request =
+            Request::head(self.proxy.upstream.target("", None)).header(HOST, &self.host).body(Upload::EMPTY)?;
+        let mut lease = Pool::default().connect(self, self.want(false, false)).await?;
+        Ok(lease.send(self, request).await.map_err(|error| error.into_error())?.status())
+    }
+}
