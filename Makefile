@@ -45,5 +45,5 @@ tools:
 	@scripts/need cc=build-essential curl openssl ps=procps
 
 peers: tools
-	@scripts/need git sqlite3 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux
+	@scripts/need git sqlite3 ss=iproute2 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux
 	@scripts/peers

@@ -7,6 +7,7 @@
 //! | `bytes=N` | A body of that length |
 //! | `sleep=MILLISECONDS`, `hold` | Waits before answering; `hold` until [`Upstream::release`] |
 //! | `stream` | Sends the head, then one chunk for each of two releases |
+//! | `close` | Closes after the answer, without saying so |
 //! | `drop` | Closes without an answer, unless this is the connection's first request |
 
 use std::{
@@ -131,6 +132,9 @@ impl State {
                 let body = format!("{}\n", json!(echo));
                 let sent = if method == "HEAD" { "" } else { &body };
                 stream.write_all(format!("{head}Content-Length: {}\r\n\r\n{sent}", body.len()).as_bytes())?;
+            }
+            if option("close").is_some() {
+                break;
             }
         }
         Ok(())

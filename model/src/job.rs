@@ -143,6 +143,18 @@ pub enum Signal {
 }
 
 impl Signal {
+    /// On Linux.
+    pub fn number(self) -> i32 {
+        match self {
+            Self::Hup => 1,
+            Self::Int => 2,
+            Self::Kill => 9,
+            Self::Usr1 => 10,
+            Self::Usr2 => 12,
+            Self::Term => 15,
+        }
+    }
+
     /// Whether it asks a job to end. The others mean what the program takes them to mean.
     pub fn asks_to_end(self) -> bool {
         matches!(self, Self::Int | Self::Kill | Self::Term)

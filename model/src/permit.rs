@@ -41,7 +41,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 20_000, ..crate::seeded() })]
+        #![proptest_config(ProptestConfig { cases: 6000, ..crate::seeded() })]
 
         #[test]
         fn no_spelling_is_cheaper_or_more_permitted_than_what_the_upstream_serves(

@@ -14,7 +14,7 @@ use tallygate_model::{
     usage::{Counts, Instance, InstanceState, Key, Report},
 };
 
-use crate::{Account, Failure, Job, Platform, Runner};
+use crate::{Account, Failure, Job, Platform, Runner, Slot};
 
 pub(crate) const USER_NOT_FOUND: &str = "UserNotFound";
 /// Stands in for the route in the endpoint's name, if the user's service has no `exec` route.
@@ -27,6 +27,7 @@ pub(crate) struct Permit {
     pub(crate) payer: Option<Payer>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Payer {
     account: Account,
     settings: Arc<Settings>,
@@ -65,10 +66,11 @@ impl<P: Platform> Runner<P> {
         Ok(Permit { run_as, payer: job.order.is_none().then_some(payer) })
     }
 
-    /// Bills a boefje whose own container has started, whatever has become of its user's rules since the claim.
-    pub(crate) async fn bill(&self, job: &Job, plan: &Plan) -> anyhow::Result<()> {
-        let Some(name) = &plan.spec.user else { return Ok(()) };
-        self.charge(job, plan, self.payer(job, name).await.as_ref(), Charge::Bill).await.map(drop)
+    /// Bills a boefje whose own container has started, whatever has become of its user since the claim.
+    pub(crate) async fn bill(&self, slot: &Slot, plan: &Plan) -> anyhow::Result<()> {
+        let (Some(name), job) = (&plan.spec.user, &slot.job) else { return Ok(()) };
+        let current = self.payer(job, name).await;
+        self.charge(job, plan, current.as_ref().or(slot.payer.get()), Charge::Bill).await.map(drop)
     }
 
     /// A job that is on the bill already always passes.

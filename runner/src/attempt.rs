@@ -8,7 +8,7 @@ use tallygate_crds::{
     shell_job::{Phase, Time},
 };
 use tallygate_ledger::{Attempt, Run};
-use tallygate_model::job::{Blob, CHUNK_BYTES, CUT_MARK, Stop};
+use tallygate_model::job::{Blob, CHUNK_BYTES, CUT_MARK, Signal, Stop};
 use tokio::time::{Instant, timeout};
 
 use crate::{
@@ -66,7 +66,7 @@ impl<P: Platform> Runner<P> {
             }
 
             if !billed && run.as_ref().is_some_and(|run| run.started.is_some() || sighting.has_run()) {
-                self.bill(job, plan).await?;
+                self.bill(slot, plan).await?;
                 billed = true;
             }
 
@@ -74,6 +74,9 @@ impl<P: Platform> Runner<P> {
                 (Sighting::Ended(ending), _) => Some(ending),
                 (Sighting::Pending(obstacle), run) if run.is_none() || plan.runs_by_entrypoint() => {
                     // A boefje's own containers start after the wrapper has claimed the run.
+                    if run.is_some() && slot.is_signalled() {
+                        return Ok(Verdict::failed(verdict::killed_before(number)));
+                    }
                     if run.is_some() && passed(launched, plan.start_timeout) {
                         return Ok(Verdict::failed(verdict::start_timeout(obstacle.as_ref())));
                     }
@@ -111,7 +114,11 @@ impl<P: Platform> Runner<P> {
             };
             if let (Some(ending), Some(run)) = (ending, run) {
                 let cut = plan.runs_by_entrypoint() && self.keep_logs(slot, &attempt, &run).await?;
-                let mut verdict = verdict::judge(plan, run, Ending { cause: cause.or(ending.cause), ..ending });
+                // A wrapper beside a boefje cannot see that it died of a signal.
+                let was_fatal = |(signal, _): &(Signal, _)| ending.exit_codes.contains(&Some(128 + signal.number()));
+                let killed = slot.pending_signal().filter(was_fatal).map(|_| verdict::killed());
+                let mut verdict =
+                    verdict::judge(plan, run, Ending { cause: cause.or(ending.cause).or(killed), ..ending });
                 verdict.cut |= cut;
                 return Ok(verdict);
             }

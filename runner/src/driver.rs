@@ -27,33 +27,20 @@ const REMOVAL_PATIENCE: Duration = Duration::from_secs(60);
 const FINAL_REASONS: [&str; 7] =
     [KILLED, "JobDeleted", "CommandDenied", USER_NOT_FOUND, "UserSuspended", "QuotaExceeded", "InvalidSpec"];
 
-/// What a step leaves of a job that has ended.
-enum Left {
-    Nothing,
-    /// Its wrapper has not said that its program has ended.
-    Unaccounted,
-}
-
 pub(crate) async fn drive<P: Platform>(runner: Arc<Runner<P>>, slot: Arc<Slot>) {
     runner.started.cancelled().await;
     let (job, mut outage) = (&slot.job, Outage::default());
     let what = format!("run the ShellJob {}/{}", job.key.0, job.key.1);
     let life = async {
         while !slot.status.borrow().is_final() {
-            match runner.step(&slot).await {
-                Ok(Left::Nothing) => {}
-                Ok(Left::Unaccounted) => return Left::Unaccounted,
-                Err(error) => {
-                    outage.failed(&what, format_args!("{error:#}"));
-                    sleep(RETRY).await;
-                }
+            if let Err(error) = runner.step(&slot).await {
+                outage.failed(&what, format_args!("{error:#}"));
+                sleep(RETRY).await;
             }
         }
-        Left::Nothing
     };
-    let at_once = !matches!(slot.deleted.run_until_cancelled(life).await, Some(Left::Nothing));
+    let at_once = slot.deleted.run_until_cancelled(life).await.is_none() || slot.may_linger();
     let attempt = slot.launched();
-    // What may still be running must not meet the next job of the queue.
     while let Some(number) = attempt.filter(|_| at_once)
         && let Err(error) = runner.remove(&slot, number).await
     {
@@ -101,12 +88,11 @@ pub(crate) async fn expire<P: Platform>(runner: Arc<Runner<P>>) {
 impl<P: Platform> Runner<P> {
     /// Takes a job through one attempt. Its verdict is stored before anything is removed, so that the runner cannot
     /// mistake its own clean-up for the cause.
-    async fn step(&self, slot: &Slot) -> anyhow::Result<Left> {
+    async fn step(&self, slot: &Slot) -> anyhow::Result<()> {
         let plan = match &slot.job.plan {
             Ok(plan) => plan,
             Err(problem) => {
-                self.record(slot, Verdict::failed(Failure::new(problem.reason, problem)), false).await?;
-                return Ok(Left::Nothing);
+                return self.record(slot, Verdict::failed(Failure::new(problem.reason, problem)), false).await;
             }
         };
         let (stored, backing_off) = {
@@ -127,9 +113,7 @@ impl<P: Platform> Runner<P> {
         let retry = !verdict.succeeded
             && slot.launched().is_some_and(|number| number <= plan.spec.retries)
             && !FINAL_REASONS.contains(&&*verdict.explanation.reason);
-        let accounted = retry || verdict.run.as_ref().is_some_and(|run| run.outcome.is_some());
-        self.record(slot, verdict, retry).await?;
-        Ok(if accounted { Left::Nothing } else { Left::Unaccounted })
+        self.record(slot, verdict, retry).await
     }
 
     async fn attempt(&self, slot: &Slot, plan: &Plan, number: u16) -> anyhow::Result<Verdict> {

@@ -109,8 +109,8 @@ impl<P: Platform> Runner<P> {
             Some(_) => self.forget(&job.key),
             None => {}
         }
-        let waits = !status.is_final();
         let slot = Arc::new(Slot::new(job, status, signal, self.ended.child_token()));
+        let waits = slot.may_linger() || !slot.status.borrow().is_final();
         let mut jobs = self.jobs();
         jobs.slots.insert(slot.job.key.clone(), slot.clone());
         if let Some(queue) = slot.job.queue().filter(|_| waits) {

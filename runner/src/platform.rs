@@ -46,6 +46,7 @@ pub trait Platform: Send + Sync + 'static {
     fn remove(&self, job: &Job, attempt: u16, at_once: bool) -> impl Future<Output = anyhow::Result<()>> + Send;
 }
 
+#[derive(Clone)]
 pub struct Account {
     pub service: ServiceId,
     pub username: Arc<str>,

@@ -1,13 +1,20 @@
 //! A job and all that changes about it.
 
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicU16, Ordering::Relaxed},
+};
 
+use jiff::{SignedDuration, Timestamp};
 use tallygate_crds::shell_job::ShellJobStatus;
 use tallygate_model::job::Signal;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::Job;
+use crate::{Job, admission::Payer};
+
+/// Longer than any pod takes to be removed.
+const LINGERING: SignedDuration = SignedDuration::from_mins(10);
 
 pub(crate) struct Slot {
     pub(crate) job: Job,
@@ -18,6 +25,8 @@ pub(crate) struct Slot {
     /// Something about its attempt has changed.
     pub(crate) wake: Notify,
     pub(crate) deleted: CancellationToken,
+    /// Who was to pay when its first attempt was claimed.
+    pub(crate) payer: OnceLock<Payer>,
     /// Ahead of the status, as a wrapper may call before that is stored. 0 before the first attempt.
     launched: AtomicU16,
 }
@@ -26,7 +35,7 @@ impl Slot {
     pub(crate) fn new(job: Job, status: ShellJobStatus, signal: Option<String>, deleted: CancellationToken) -> Self {
         let launched = AtomicU16::new(status.attempt.unwrap_or(0));
         let (status, signal) = (watch::Sender::new(status), watch::Sender::new(signal));
-        Self { job, status, signal, wake: Notify::new(), deleted, launched }
+        Self { job, status, signal, wake: Notify::new(), deleted, payer: OnceLock::new(), launched }
     }
 
     /// The latest attempt that may have a wrapper.
@@ -36,6 +45,13 @@ impl Slot {
 
     pub(crate) fn launch(&self, number: u16) {
         self.launched.fetch_max(number, Relaxed);
+    }
+
+    /// Whether the job has ended without word that its program has. It must not meet the next job of its queue.
+    pub(crate) fn may_linger(&self) -> bool {
+        let status = self.status.borrow();
+        let is_recent = status.finished_at.is_some_and(|time| Timestamp::now().duration_since(time.0) < LINGERING);
+        is_recent && status.attempt.is_some() && status.exit_code.is_none()
     }
 
     /// The signal that is asked for and the annotation's value, unless an earlier attempt has had it.

@@ -56,7 +56,7 @@ pub(crate) fn judge(plan: &Plan, run: Run, Ending { exit_codes, cause }: Ending)
         // What a boefje has posted stands.
         _ if whole && protocol == Protocol::Boefje => None,
         (Some(Stop::TimedOut), _) => Some(timed_out(plan)),
-        (Some(Stop::Signalled), _) => Some(Failure::new(KILLED, "it was sent a signal")),
+        (Some(Stop::Signalled), _) => Some(killed()),
         (Some(Stop::Terminated), _) => Some(cause.unwrap_or_else(interrupted)),
         (None, None) => (!whole).then(interrupted),
         (None, Some(Item { completed: Some(false), .. })) => {
@@ -108,6 +108,10 @@ pub(crate) fn timed_out(plan: &Plan) -> Failure {
 
 pub(crate) fn starting() -> Failure {
     Failure::new("Starting", "waiting for the program to start")
+}
+
+pub(crate) fn killed() -> Failure {
+    Failure::new(KILLED, "it was sent a signal")
 }
 
 pub(crate) fn killed_before(attempt: u16) -> Failure {

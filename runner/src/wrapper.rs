@@ -132,6 +132,7 @@ impl<P: Platform> Runner<P> {
                     Err(failure) => return anyhow::Ok(Err(failure)),
                 };
                 let launch = Launch { job, plan, attempt: number, run_as: permit.run_as.as_ref() };
+                permit.payer.clone().map(|payer| slot.payer.set(payer));
                 // A boefje's own image has yet to be pulled, so it is billed later.
                 let charge = if plan.runs_by_entrypoint() { Charge::Check } else { Charge::Reserve };
                 Ok(match self.platform.local(launch) {

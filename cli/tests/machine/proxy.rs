@@ -4,7 +4,7 @@ use serde_json::json;
 use tallygate_e2e::{
     client::Client,
     eventually,
-    process::{Signal, free_port},
+    process::{Signal, free_port, sh},
 };
 
 use crate::harness::{ALICE, Machine, alice};
@@ -97,6 +97,11 @@ fn a_connection_that_closes_under_a_request_is_retried_only_if_that_is_safe() {
     let seen: Vec<_> = machine.upstream.seen().into_iter().map(|seen| seen.request).collect();
     assert_eq!(seen, ["GET /", "GET /?drop", "GET /?drop", "POST /?drop"]);
     assert_eq!(machine.counted(), (3, 1));
+
+    // One that the upstream has closed before costs no request, whatever its method.
+    machine.get("/?close", ALICE);
+    eventually("", || sh(&format!("ss -Htn state established dport = :{}", machine.upstream.address.port())));
+    assert_eq!(machine.client().send("POST /", &[ALICE]).unwrap().status, 200);
 }
 
 #[test]

@@ -44,7 +44,17 @@ fn a_renewal_applies_live_and_a_broken_pair_leaves_the_old_one() {
     let mut open = connect(&first.0).unwrap();
 
     machine.write("tls", &[tls_secret("tls", &second.0, &second.1)]);
-    eventually((200, true), || (open.get("/", ALICE).status, connect(&second.0).is_ok()));
+    let either = format!("{}{}", first.0, second.0);
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                eventually(true, || {
+                    connect(&either).unwrap().get("/", ALICE).status == 200 && connect(&second.0).is_ok()
+                })
+            });
+        }
+    });
+    assert_eq!(open.get("/", ALICE).status, 200);
     assert!(connect(&first.0).is_err());
 
     machine.write("tls", &[tls_secret("tls", &first.0, &second.1)]);

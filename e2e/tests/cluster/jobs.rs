@@ -81,7 +81,7 @@ fn each_way_to_end_has_its_phase_and_reason_and_leaves_no_pod() {
     space.kubectl(&format!("delete jobs {}", space.selector("deleted"))).ok();
     signal_container(&space.await_sleeper("wrapper"), "job", Signal::KILL);
     space.await_sleeper("cancelled");
-    space.kubectl("delete shelljob cancelled").ok();
+    space.kubectl("delete shelljob cancelled --cascade=foreground").ok();
 
     for (name, expected) in [
         ("success", "Succeeded Completed 0"),
@@ -213,13 +213,16 @@ fn only_one_pod_claims_a_run() {
 fn a_job_that_is_made_again_goes_to_the_end_of_its_queue() {
     let space = Space::new();
     let queued = |name, script: &str| job(name, json!({"script": script, "queue": "q"}));
-    space.apply(&[queued("first", "trap 'sleep 5; exit' TERM; echo running; sleep 600 & wait")]);
+    space.apply(&[queued("first", "trap 'sleep 5; exit 7' TERM; echo running; sleep 600 & wait")]);
     space.await_sleeper("first");
     space.apply(&[queued("second", "true")]);
+    let deleted = jiff::Timestamp::now();
     space.kubectl("delete shelljob first").ok();
     space.apply(&[queued("first", "true")]);
     assert_eq!(["second", "first"].map(|name| space.ending(name)), ["Succeeded Completed 0"; 2]);
     let time = |name, field: &str| text(&space.job_status(name)[field]).parse::<jiff::Timestamp>().unwrap();
+    // The deleted one got SIGTERM, and kept its turn while it ended.
+    assert!(time("second", "launchedAt").duration_since(deleted).as_secs() >= 5);
     assert!(time("second", "finishedAt") <= time("first", "launchedAt"));
 }
 
@@ -290,6 +293,21 @@ fn a_boefje_image_runs_by_its_own_entrypoint() {
 }
 
 #[test]
+fn a_boefje_can_be_killed_while_it_waits_for_its_image_or_runs() {
+    let space = Space::new();
+    let boefje = |name, image| {
+        job(name, json!({"image": image, "boefje": {"id": "test"}, "input": {"name": "hangs"}, "retries": 1}))
+    };
+    space.apply(&[boefje("waits", "test.invalid/absent:1"), boefje("runs", "test.invalid/boefje:1")]);
+    eventually(true, || text(&space.job_status("waits")["reason"]).contains("Image"));
+    space.job("kill waits").ok();
+    eventually("Running", || text(&space.job_status("runs")["phase"]));
+    space.job("kill runs --signal SIGUSR1").ok();
+    assert_eq!(["waits", "runs"].map(|name| space.ending(name)), ["Failed Killed null", "Failed Killed 138"]);
+    assert_eq!(space.pods_made(), 2);
+}
+
+#[test]
 fn helm_sees_a_failed_job_as_failed() {
     let (space, chart) = (Space::new(), tempfile::tempdir().unwrap());
     fs::create_dir(chart.path().join("templates")).unwrap();
@@ -341,6 +359,12 @@ fn jobs_and_queues_outlast_the_operator() {
     let space = Space::alone();
     let api = vigrid(&space);
     let counting = job("counting", json!({"script": "echo running; for n in $(seq 20); do echo $n; sleep 0.5; done"}));
+    let orphans = "(sleep 0.1 &); sleep 1; ps -o stat | grep -c Z";
+    space.apply(&[sleeper("lost"), job("orphans", json!({"script": orphans}))]);
+    space.await_sleeper("lost");
+    space.kubectl(&format!("delete jobs {}", space.selector("lost"))).ok();
+    assert_eq!(["lost", "orphans"].map(|name| space.ending(name)), ["Failed JobDeleted 143", "Failed NonZeroExit 1"]);
+    let lost = space.job_status("lost");
     space.apply(&[counting]);
     space.await_sleeper("counting");
     api.try_twenty_orders(|| {
@@ -354,5 +378,6 @@ fn jobs_and_queues_outlast_the_operator() {
     assert_eq!(space.job("logs counting").ok(), format!("running\n{}\n", sh("seq 20")));
     space.ending("a");
     assert!(["e", "d", "c", "b", "a"].map(|name| text(&space.job_status(name)["startedAt"])).is_sorted());
-    eventually((26, 20), || (space.pods_made(), space.billed()));
+    assert_eq!((space.job_status("lost"), &space.job_status("orphans")["stdout"]), (lost, &json!("0\n")));
+    eventually((28, 20), || (space.pods_made(), space.billed()));
 }

@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "a panic is a failed test")]
 
+mod access;
 mod billing;
 mod chart;
 mod harness;

@@ -58,18 +58,18 @@ fn of_pod(pod: &Pod, job_deleted: Option<Failure>) -> Sighting {
     let out_of_memory = containers.iter().filter_map(terminated).any(|end| end.reason.as_deref() == Some("OOMKilled"));
     let out_of_memory =
         out_of_memory.then(|| Failure::new("OOMKilled", "it ran out of memory; raise spec.resources.limits.memory"));
-    let cause =
-        evicted.or(out_of_memory).or(job_deleted).or(pod.metadata.deletion_timestamp.as_ref().map(|_| pod_deleted()));
+    let mut ends = helpers.iter().chain(&containers).filter_map(terminated);
+    let unstartable = ends.find(|end| end.reason.as_deref() == Some("StartError"));
+    let unstartable = unstartable.map(|end| Failure::new("CannotStart", end.message.unwrap_or_default()));
+    let cause = evicted
+        .or(out_of_memory)
+        .or(job_deleted)
+        .or(pod.metadata.deletion_timestamp.as_ref().map(|_| pod_deleted()))
+        .or(unstartable);
 
     if pod::has_finished(pod) {
         let exit_codes = containers.iter().map(|container| terminated(container).map(|end| end.exit_code)).collect();
-        let unstartable = helpers
-            .iter()
-            .chain(&containers)
-            .filter_map(terminated)
-            .find(|end| end.reason.as_deref() == Some("StartError"));
-        let unstartable = unstartable.map(|end| Failure::new("CannotStart", end.message.unwrap_or_default()));
-        return Sighting::Ended(Ending { exit_codes, cause: cause.or(unstartable) });
+        return Sighting::Ended(Ending { exit_codes, cause });
     }
     let waiting = |container: &ContainerStatus| container.state.as_ref()?.waiting.clone();
     if cause.is_some() || containers.iter().any(|container| waiting(container).is_none()) {
