@@ -344,8 +344,8 @@ spec:
               maxConnections:
                 default: 10000
                 description: >-
-                  The most connections to each gate. At the limit, the oldest that has never
-                  logged in makes room.
+                  The most connections to each gate. At the limit, one that has never logged in
+                  or is idle makes room.
                 maximum: 1000000
                 minimum: 1
                 type: integer

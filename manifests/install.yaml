@@ -418,8 +418,8 @@ spec:
                 type: boolean
               maxConnections:
                 default: 10000
-                description: The most connections to each gate. At the limit, the
-                  oldest that has never logged in makes room.
+                description: The most connections to each gate. At the limit, one
+                  that has never logged in or is idle makes room.
                 maximum: 1000000
                 minimum: 1
                 type: integer

@@ -14,7 +14,13 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
-    let hash = if options.token { token_hash(&read("Token")?) } else { ask_and_hash()? };
+    let hash = if options.token {
+        let token = read("Token")?;
+        ensure!(token.iter().all(u8::is_ascii_graphic), "a token is one word of ASCII, without `Bearer` before it");
+        token_hash(&token)
+    } else {
+        ask_and_hash()?
+    };
     Ok(writeln!(io::stdout(), "{hash}")?)
 }
 
@@ -41,6 +47,11 @@ fn read(what: &str) -> anyhow::Result<Vec<u8>> {
     }
     let what = what.to_lowercase();
     ensure!((1..=MAX_SECRET_BYTES).contains(&secret.len()), "the {what} must have 1 to {MAX_SECRET_BYTES} bytes");
+    let marks: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
+    ensure!(
+        !marks.iter().any(|mark| secret.starts_with(mark)),
+        "the {what} starts with a byte-order mark; send plain UTF-8"
+    );
     ensure!(!secret.contains(&b'\n'), "the {what} must be one line");
     Ok(secret)
 }

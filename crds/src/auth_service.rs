@@ -70,7 +70,7 @@ pub struct AuthServiceSpec {
     /// Give upstreams a `Forwarded` header too.
     #[serde(default)]
     pub forwarded_header: bool,
-    /// The most connections to each gate. At the limit, the oldest that has never logged in makes room.
+    /// The most connections to each gate. At the limit, one that has never logged in or is idle makes room.
     #[serde(default = "default_max_connections")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub max_connections: u32,

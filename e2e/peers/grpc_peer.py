@@ -72,6 +72,7 @@ def call(port, token, ca=None):
 
     report(with_trailer)
     report(lambda: [channel.unary_unary("/Test/Fail")(b"", **login)])
+    report(lambda: [channel.unary_unary("/Test/Absent")(b"", **login)])
     report(lambda: channel.unary_stream("/Test/Count")(b"", **login))
     report(in_turns)
 

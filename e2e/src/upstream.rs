@@ -7,6 +7,7 @@
 //! | `bytes=N` | A body of that length |
 //! | `sleep=MILLISECONDS`, `hold` | Waits before answering; `hold` until [`Upstream::release`] |
 //! | `stream` | Sends the head, then one chunk for each of two releases |
+//! | `early` | Answers before it reads the body |
 //! | `close` | Closes after the answer, without saying so |
 //! | `drop` | Closes without an answer, unless this is the connection's first request |
 
@@ -99,6 +100,10 @@ impl State {
             let number = |name| option(name).and_then(|text| text.parse::<u64>().ok());
             if option("drop").is_some() && earlier > 0 {
                 break;
+            }
+            if option("early").is_some() {
+                stream.write_all(b"HTTP/1.1 200 Early\r\nContent-Length: 0\r\n\r\n")?;
+                return message::read_body(&mut reader, &headers, &mut io::sink()).map(drop);
             }
             let received = message::read_body(&mut reader, &headers, &mut io::sink())?;
             thread::sleep(Duration::from_millis(number("sleep").unwrap_or(0)));

@@ -65,7 +65,8 @@ pub fn select<'r, 'p, R: AsRef<Prefix>>(
     let (index, rest) = longest(path.as_str(), prefixes().map(Prefix::as_str)).ok_or(Unrouted::NoMatch)?;
     // A prefix that matches some reading matches the loosest.
     match longest(&path.loosest(), prefixes().map(Prefix::identity)) {
-        Some((loose, _)) if loose == index => Ok((&routes[index], rest)),
+        // The root has no slash of its own to pass on.
+        Some((loose, _)) if loose == index => Ok((&routes[index], if path.as_str() == "/" { "" } else { rest })),
         _ => Err(Unrouted::Ambiguous),
     }
 }
@@ -234,7 +235,8 @@ mod tests {
     #[test]
     fn rewrites() {
         for (from, to, path, query, expected) in [
-            ("/", "/to", "/", None, "/to/"),
+            ("/", "/to", "/", None, "/to"),
+            ("/", "/to/", "/", None, "/to/"),
             ("/", "/to", "/r/", None, "/to/r/"),
             ("/", "", "/r", Some(""), "/r?"),
             ("/s", "", "/s", None, "/"),

@@ -13,7 +13,12 @@ use tallygate_model::{
     credential::{Identifier, Presented, Proof},
 };
 
-pub(crate) use self::{certificate::PeerCertificate, jwt::Issuer, pass::Pass, password::Verified};
+pub(crate) use self::{
+    certificate::PeerCertificate,
+    jwt::Issuer,
+    pass::{Ground, Pass},
+    password::Verified,
+};
 use crate::{
     Tenant,
     policy::{Member, Policy},
@@ -45,7 +50,7 @@ pub(crate) async fn authenticate<'p>(
         Some(Presented::Bearer(token)) => {
             match (identify(policy, &Identifier::Token(rules.settings.salt.token(token.0))), &rules.issuer) {
                 (None, Some(issuer)) => {
-                    let subject = Box::pin(issuer.subject(&busy.worker.pool, token.0)).await?;
+                    let subject = Box::pin(issuer.subject(&busy.worker, token.0)).await?;
                     identify(policy, &Identifier::JwtSubject(subject.into())).ok_or(Refusal::InvalidCredentials)
                 }
                 (login, _) => login.ok_or(Refusal::InvalidCredentials),

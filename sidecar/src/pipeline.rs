@@ -17,6 +17,7 @@ use http::{
 use hyper::body::Incoming;
 use tallygate_model::{
     acl,
+    credential::{Identifier, Proof},
     endpoint::Item,
     limit::{Allowance, Quota},
     path::NormalPath,
@@ -28,7 +29,7 @@ use crate::{
     Tenant,
     body::Content,
     exec,
-    login::{self, Pass},
+    login::{self, Ground, Pass},
     meter::{Denied, Ticket},
     policy::{Backend, Member, Policy, Route},
     proxy,
@@ -99,7 +100,9 @@ pub(crate) async fn serve(busy: &Busy, request: Request<Incoming>) -> Response<C
     if let Some((cors, origin)) = cors {
         cors::decorate(cors, origin, response.headers_mut());
     }
-    if site.wants_rid_of(client) && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+    // After a request that is not well-formed, nobody knows where the next one starts.
+    let is_last = site.wants_rid_of(client) || refusal == Some(Refusal::BadRequest);
+    if is_last && response.status() != StatusCode::SWITCHING_PROTOCOLS {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
 
@@ -156,14 +159,14 @@ async fn respond<'p>(
     if let Some(cors) = preflight.filter(|cors| !cors.pass_preflights || !matches!(route.backend, Backend::Http(_))) {
         return Ok(cors::answer_preflight(cors, request.headers()));
     }
-    if route.add_slash && rest.is_empty() {
+    if route.add_slash && !path.as_str().ends_with('/') && rest.is_empty() {
         return redirect(
             &uri.query().into_iter().fold(format!("{}/", path.as_str()), |path, query| format!("{path}?{query}")),
         );
     }
     let call = Call { busy, tenant, policy, route, path, rest, address, visit };
     match &route.backend {
-        Backend::Http(target) => proxy::serve(call, target, request, route.public || preflight.is_some()).await,
+        Backend::Http(target) => proxy::serve(call, target, request, preflight.is_some()).await,
         Backend::Usage => Box::pin(statement::serve(call, request)).await,
         Backend::Exec(settings) => Box::pin(exec::serve(call, settings, request)).await,
     }
@@ -195,15 +198,10 @@ impl<'a, 'p> Call<'a, 'p> {
             login::authenticate(self.tenant, self.policy, self.busy, self.address, headers).await?;
         self.visit.member = Some(member);
         member.authorise(&self.policy.rules, self.address, request.map(|(method, _)| (method, self.path)))?;
-        let pass = Pass {
-            tenant: self.tenant.clone(),
-            client: self.busy.client.clone(),
-            address: self.address,
-            login: (member.clone(), credential),
-            request: request.map(|(method, uri)| (method.clone(), uri.clone())),
-            revoked: false,
-            waker: None,
-        };
+        let is_jwt = matches!(member.user.credentials[credential].proof, Proof::Identifier(Identifier::JwtSubject(_)));
+        let issuer = self.policy.rules.issuer.as_ref().filter(|_| is_jwt).cloned();
+        let request = request.map(|(method, uri)| (method.clone(), uri.clone()));
+        let pass = self.pass(Ground::Login { member: member.clone(), credential, issuer, request });
         // A slow hash or an issuer's keys may have taken long enough for the user to be revoked.
         let current = self.tenant.policy.load();
         let current = current.as_deref().ok_or(Refusal::NotConfigured)?;
@@ -212,6 +210,15 @@ impl<'a, 'p> Call<'a, 'p> {
         }
         self.busy.vouch(pass);
         Ok(member)
+    }
+
+    /// Lets a request in with no login, for as long as its route is public.
+    pub(crate) fn enter_freely(&self, uri: &Uri) {
+        self.busy.watch(self.pass(Ground::Public(uri.clone())));
+    }
+
+    fn pass(&self, ground: Ground) -> Pass {
+        Pass::new(self.tenant.clone(), self.busy.client.clone(), self.address, ground)
     }
 
     /// Applies the rate limit alone. What is free of charge is open to a user whose quota is used up.

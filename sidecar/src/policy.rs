@@ -13,6 +13,7 @@ use tallygate_model::{
     config::{self, Settings, User},
     credential::{Identifier, Proof},
     endpoint::PriceList,
+    jwt::Trust,
     order::Exec,
     path::{NormalPath, TemplateSet},
     permit,
@@ -41,7 +42,7 @@ pub(crate) struct Rules {
     pub(crate) routes: Vec<Route>,
     pub(crate) prices: PriceList,
     pub(crate) domain: Option<HeaderValue>,
-    pub(crate) issuer: Option<Issuer>,
+    pub(crate) issuer: Option<Arc<Issuer>>,
     pub(crate) client_verifier: Option<Arc<dyn ClientCertVerifier>>,
 }
 
@@ -97,12 +98,22 @@ impl Policy {
                 }
             }
         }
-        Self { rules: rules.unwrap_or_else(|| Arc::new(Rules::new(settings))), by_name, by_identifier, hashed }
+        Self {
+            rules: rules
+                .unwrap_or_else(|| Arc::new(Rules::new(settings, old.and_then(|old| old.rules.issuer.as_ref())))),
+            by_name,
+            by_identifier,
+            hashed,
+        }
     }
 }
 
 impl Rules {
-    fn new(settings: &Arc<Settings>) -> Self {
+    /// Keeps the `old` issuer if it is the same, and with it its keys and its users' open streams.
+    fn new(settings: &Arc<Settings>, old: Option<&Arc<Issuer>>) -> Self {
+        let issuer = |trust: &Trust| {
+            old.filter(|old| old.trust == *trust).cloned().unwrap_or_else(|| Arc::new(Issuer::new(trust)))
+        };
         let route = |route: &config::Route| Route {
             from: route.from.clone(),
             prefix: route.from.public().parse().expect("a normal path holds only visible ASCII"),
@@ -118,7 +129,7 @@ impl Rules {
             routes: settings.routes.iter().map(route).collect(),
             prices: PriceList::new(settings.endpoints.clone(), settings.default_price),
             domain: settings.domain.as_ref().and_then(|domain| domain.parse().ok()),
-            issuer: settings.jwt.as_ref().map(Issuer::new),
+            issuer: settings.jwt.as_ref().map(issuer),
             client_verifier: settings.client_ca.as_deref().and_then(tls::client_verifier),
             settings: settings.clone(),
         }

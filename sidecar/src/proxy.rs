@@ -13,7 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use http::{
-    HeaderValue, Request, Response, StatusCode, Uri, Version,
+    HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
     header::{CONTENT_TYPE, UPGRADE},
 };
 use hyper::body::{Body, Frame, Incoming, SizeHint};
@@ -21,7 +21,7 @@ use tallygate_runtime::logs::Causes;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub(crate) use self::{
-    headers::{FOR, UNITS},
+    headers::{FOR, UNITS, may_start_with},
     pool::{Pool, Tunnel},
     target::Target,
 };
@@ -60,10 +60,21 @@ pub(crate) struct Download {
     _lease: Lease,
 }
 
-/// With `free`, the request needs no login and is not counted.
-pub(crate) async fn serve(mut call: Call<'_, '_>, target: &Target, request: Request<Incoming>, free: bool) -> Answer {
+/// A preflight needs no login and is not counted, like any request to a public route.
+pub(crate) async fn serve(
+    mut call: Call<'_, '_>,
+    target: &Target,
+    request: Request<Incoming>,
+    is_preflight: bool,
+) -> Answer {
     let (mut user, mut charge) = (None, None);
-    if !free {
+    // An upstream answers TRACE with the request that it got, and so with the gate's own credential.
+    if request.method() == Method::TRACE && target.proxy.credential.is_some() {
+        return Err(Refusal::MethodNotAllowed.into());
+    }
+    if call.route.public {
+        call.enter_freely(request.uri());
+    } else if !is_preflight {
         let member = call.log_in_for(request.headers(), request.method(), request.uri()).await?;
         user = Some(&member.header);
         charge = Some(call.admit(member, call.policy.rules.prices.item(request.method().as_str(), call.path))?);
@@ -71,12 +82,16 @@ pub(crate) async fn serve(mut call: Call<'_, '_>, target: &Target, request: Requ
     let header = |name| request.headers().get(name).map_or(&[][..], HeaderValue::as_bytes);
     let grpc = request.version() == Version::HTTP_2
         && matches!(header(CONTENT_TYPE).strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
-    let websocket = request.version() == Version::HTTP_11 && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
+    let websocket = (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
+        && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
     match (Forward { call: &call, target, user, grpc, websocket }).send(request, charge.as_mut()).await {
         Ok(mut response) => {
             let units = response.headers_mut().remove(&UNITS);
             if let Some(charge) = charge {
-                charge.answered(response.status(), units);
+                charge.answered(
+                    if grpc && is_grpc_fault(response.headers()) { StatusCode::BAD_GATEWAY } else { response.status() },
+                    units,
+                );
             }
             Ok(response)
         }
@@ -105,7 +120,7 @@ impl Forward<'_, '_, '_> {
         headers::for_upstream(&mut head, self);
         head.uri = Uri::try_from(self.target.proxy.upstream.target(self.call.rest, head.uri.query()))
             .map_err(|_| Refusal::HeadTooLarge)?;
-        let (upload, progress) = Upload::new(body);
+        let (upload, progress) = Upload::new(body, self.call.busy);
         let (mut request, mut pooled) = (Request::from_parts(head, upload), pool.take(self.target, want));
         loop {
             let reused = pooled.is_some();
@@ -176,6 +191,11 @@ impl Forward<'_, '_, '_> {
         tracing::warn!(upstream = %self.target.proxy.upstream, error = %Causes(error), "the upstream failed");
         Refusal::UpstreamFailed
     }
+}
+
+/// gRPC fails with a 200. These are its codes that stand for a 5xx.
+fn is_grpc_fault(head: &HeaderMap) -> bool {
+    head.get("grpc-status").is_some_and(|code| matches!(code.as_bytes(), b"2" | b"4" | b"12" | b"13" | b"14" | b"15"))
 }
 
 fn copy_head(request: &Request<Upload>) -> Request<Upload> {

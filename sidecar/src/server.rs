@@ -5,6 +5,7 @@
 
 mod client;
 mod connection;
+mod guests;
 mod worker;
 
 use std::{

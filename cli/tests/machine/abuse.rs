@@ -83,8 +83,15 @@ fn slow_strangers_make_room_for_users() {
     let (mut users, mut strangers) = (vec![logged_in()], (0..500).map(slow).collect::<Vec<_>>());
     users.extend((0..7).map(|_| logged_in()));
     assert!(strangers.iter_mut().all(Client::is_closed));
+
+    // With no stranger left, an idle connection goes. One that has a request never does.
+    users.push(logged_in());
+    assert!(users.remove(0).is_closed());
+    for user in &mut users {
+        user.start("GET /?stream", &[ALICE]).unwrap();
+        assert_eq!(user.head().unwrap().status, 200);
+    }
     assert!(machine.client().send("GET /", &[ALICE]).is_err());
-    assert!(users.iter_mut().all(|user| user.get("/", ALICE).status == 200));
     users.pop();
     eventually(true, || machine.client().send("GET /", &[ALICE]).is_ok());
 }

@@ -29,7 +29,7 @@ fn allow_rules_hold_for_every_spelling_and_method() {
     ] {
         assert_eq!(machine.client().send(request, &[ALICE]).unwrap().verdict(), expected, "{request}");
     }
-    let overridden = machine.client().send("POST /items/1", &[ALICE, "X-HTTP-Method-Override: DELETE"]).unwrap();
+    let overridden = machine.client().send("POST /items/1", &[ALICE, "X_HTTP-Method.Override: DELETE"]).unwrap();
     assert_eq!((&*overridden.verdict(), machine.counted()), ("400 MethodOverride", (3, 0)));
     machine.write("users", &alice(json!({"allow": []})));
     eventually(403, || machine.get("/items/1", ALICE).status);
@@ -103,4 +103,27 @@ fn a_stream_ends_when_its_request_would_be_refused_and_no_sooner() {
         assert!(open.is_closed());
         assert_eq!(waiting.response().unwrap().status, 401);
     }
+}
+
+#[test]
+fn revoking_reaches_a_client_that_does_not_read_and_an_upload_that_outlasts_its_response() {
+    let machine = Machine::with(json!({}), &alice(json!({})));
+    let (mut deaf, mut uploading) = (machine.client(), machine.client());
+    deaf.start("GET /?bytes=9999999999", &[ALICE]).unwrap();
+    uploading.start("PUT /?early", &[ALICE, "Content-Length: 9999"]).unwrap();
+    assert_eq!([deaf.head().unwrap().status, uploading.response().unwrap().status], [200; 2]);
+    uploading.write("no head").unwrap();
+    let open = || sh(&format!("ss -Htn state established dport = :{} | wc -l", machine.upstream.address.port()));
+    assert_eq!(open(), "2");
+    machine.write("users", &[]);
+    eventually("0", open);
+    assert!(uploading.is_closed());
+}
+
+#[test]
+fn a_stream_ends_when_its_route_is_no_longer_public() {
+    let machine = Machine::with(json!({"routes": [{"from": "/", "to": "UPSTREAM", "public": true}]}), &[]);
+    let mut open = stream(&machine, "X-Login: none");
+    machine.write_service(json!({}));
+    assert!(open.is_closed());
 }

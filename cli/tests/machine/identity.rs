@@ -137,6 +137,16 @@ fn a_shared_secret_may_sign_and_another_claim_may_name_the_user() {
             .status
     };
     assert_eq!([status(json!({"email": "user-7"})), status(json!({}))], [200, 401]);
+
+    // Replacing a key ends the streams that it let in.
+    let mut open = machine.client();
+    let login =
+        token(&Header::default(), &EncodingKey::from_secret(HMAC.as_bytes()).unwrap(), json!({"email": "user-7"}));
+    open.start("GET /?stream", &[&login]).unwrap();
+    assert_eq!(open.head().unwrap().status, 200);
+    let users = fs::read_to_string(machine.path("manifests/users.yaml")).unwrap();
+    fs::write(machine.path("manifests/users.yaml"), users.replace("shared", "new shared")).unwrap();
+    assert!(open.is_closed());
 }
 
 #[test]
@@ -167,4 +177,33 @@ fn a_key_set_is_fetched_once_and_again_for_a_new_key() {
     eventually(200, || machine.get("/", &second).status);
     assert_eq!(issuer.lock().unwrap().0, 1);
     assert_eq!(machine.get("/", &first).status, 401);
+
+    // Neither an issuer that is down nor an unrelated edit loses the keys.
+    issuer.lock().unwrap().1.clear();
+    let service = fs::read_to_string(machine.path("manifests/service.yaml")).unwrap();
+    fs::write(machine.path("manifests/service.yaml"), service.replace(r#""port""#, r#""domain":"new.test","port""#))
+        .unwrap();
+    eventually((200, true), || {
+        (machine.get("/", &second).status, machine.upstream.last().headers.all("x-forwarded-host") == ["new.test"])
+    });
+}
+
+#[test]
+fn a_client_that_hangs_up_cancels_no_fetch() {
+    let (listener, (key, _)) = (TcpListener::bind("127.0.0.1:0").unwrap(), rsa());
+    let machine = with_jwt(json!({"jwksUri": format!("http://{}/", listener.local_addr().unwrap())}), &[]);
+    let mut stranger = machine.client();
+    stranger.start("GET /", &[&bearer("x.y.z")]).unwrap();
+    let (mut fetch, _) = listener.accept().unwrap();
+    BufReader::new(&fetch).lines().map_while(Result::ok).find(String::is_empty);
+    drop((stranger, listener));
+    assert_eq!(machine.get("/", ALICE).status, 200);
+    write!(
+        fetch,
+        "HTTP/1.0 200 OK\r\n\r\n{}",
+        json!({"keys": [Jwk::from_encoding_key(&key, Algorithm::RS256).unwrap()]})
+    )
+    .unwrap();
+    drop(fetch);
+    assert_eq!(machine.get("/", &token(&Header::new(Algorithm::RS256), &key, json!({}))).status, 200);
 }

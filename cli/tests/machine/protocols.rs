@@ -108,9 +108,9 @@ fn grpc_has_its_trailers_streams_and_errors() {
             let ca = tls.is_null().then(|| machine.certificate());
             process::run(peer("grpc", &["call", &machine.port.to_string(), token]).args(ca), "").ok()
         };
-        assert_eq!(call("alice-token"), "hello alice\nunannounced\nNOT_FOUND\n1\n2\nABORTED\nA\nB\n");
-        assert_eq!(call("wrong"), "UNAUTHENTICATED\n".repeat(4));
-        assert_eq!(machine.counted(), (4, 0));
+        assert_eq!(call("alice-token"), "hello alice\nunannounced\nNOT_FOUND\nUNIMPLEMENTED\n1\n2\nABORTED\nA\nB\n");
+        assert_eq!(call("wrong"), "UNAUTHENTICATED\n".repeat(5));
+        assert_eq!(machine.counted(), (5, 1));
     }
 }
 
@@ -132,6 +132,7 @@ fn no_other_protocol_is_switched_to() {
     let machine = Machine::with(json!({}), &alice(json!({})));
     let response = machine.client().send("GET /?status=101", &[ALICE, "Connection: upgrade", "Upgrade: h2c"]).unwrap();
     assert_eq!((&*response.verdict(), machine.upstream.last().headers.get("upgrade")), ("502 UpstreamFailed", None));
+    assert_eq!(machine.client().send("OPTIONS /?status=101", &[ALICE, "Upgrade: websocket"]).unwrap().status, 502);
 }
 
 #[test]
@@ -193,6 +194,7 @@ fn an_https_upstream_is_verified_and_may_get_a_credential() {
         ["502 UpstreamFailed"; 4]
     );
     assert_eq!(machine.get("/no-credential", ALICE).verdict(), "503 NotConfigured");
+    assert_eq!(machine.client().send("TRACE /good", &[ALICE]).unwrap().status, 405);
     assert!(!machine.log().contains("robot-token"));
 
     let probe =

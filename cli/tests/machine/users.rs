@@ -39,6 +39,8 @@ fn users_are_added_and_removed_on_a_running_machine_or_a_stopped_one() {
     user(&machine, "add alice", "x").fails_with("already has a user");
     user(&machine, "add a:b", "x").fails_with("colon");
     user(&machine, "add empty", "\n").fails_with("must have 1 to 1024 bytes");
+    user(&machine, "add marked", "\u{feff}pw").fails_with("byte-order mark");
+    tallygate(&["hash", "--token"], "Bearer k").fails_with("without `Bearer`");
     user(&machine, "add lost --service typo", "x").fails_with("there is no AuthService typo; there is shop");
     user(&machine, "remove alice", "").fails_with("users.yaml; remove it there");
     user(&machine, "remove nobody", "").fails_with("there is no user");

@@ -1,6 +1,7 @@
 //! A service's JWT issuer, whose keys may have to be fetched.
 
 use std::{
+    rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,11 +12,12 @@ use tallygate_model::{
     config::Proxy,
     jwt::{KeySource, Keys, Rejection, Trust},
 };
-use tokio::{sync::Mutex, time::timeout};
+use tokio::{sync::Mutex, task::spawn_local, time::timeout};
 
 use crate::{
     proxy::{Pool, Target},
     refusal::Refusal,
+    server::Worker,
 };
 
 /// After this, a key that the issuer has withdrawn stops working.
@@ -28,11 +30,11 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_SET_BYTES: usize = 1 << 20;
 
 pub(crate) struct Issuer {
-    trust: Trust,
+    pub(crate) trust: Trust,
     remote: Option<Target>,
     keys: ArcSwapOption<(Keys, Instant)>,
     /// When a fetch was last tried.
-    tried: Mutex<Option<Instant>>,
+    tried: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Issuer {
@@ -46,10 +48,10 @@ impl Issuer {
             KeySource::Unavailable => (None, None),
         };
         let keys = ArcSwapOption::from_pointee(keys.map(|keys| (keys, Instant::now())));
-        Self { trust: trust.clone(), remote, keys, tried: Mutex::default() }
+        Self { trust: trust.clone(), remote, keys, tried: Arc::default() }
     }
 
-    pub(super) async fn subject(&self, pool: &Pool, token: &[u8]) -> Result<String, Refusal> {
+    pub(super) async fn subject(self: &Arc<Self>, worker: &Rc<Worker>, token: &[u8]) -> Result<String, Refusal> {
         if token.split(|&byte| byte == b'.').count() != 3 {
             return Err(Refusal::InvalidCredentials);
         }
@@ -58,27 +60,31 @@ impl Issuer {
             keys.map(|keys| keys.0.subject(token, &self.trust))
         };
         let mut verdict = judge(FRESH);
-        if let (Some(remote), None | Some(Err(Rejection::UnknownKey))) = (&self.remote, &verdict) {
+        if self.remote.is_some() && matches!(verdict, None | Some(Err(Rejection::UnknownKey))) {
             // One request waits for the issuer. Others do too only if the old keys will not do for them.
-            let turn = match self.tried.try_lock() {
+            let turn = match self.tried.clone().try_lock_owned() {
                 Err(_) if matches!(judge(USABLE), Some(Ok(_))) => None,
-                Err(_) => Some(self.tried.lock().await),
+                Err(_) => Some(self.tried.clone().lock_owned().await),
                 turn => turn.ok(),
             };
             if let Some(mut tried) = turn.filter(|tried| tried.is_none_or(|at| at.elapsed() >= BETWEEN_FETCHES)) {
-                // Before as well, in case this request is dropped.
-                *tried = Some(Instant::now());
-                if let Err(error) = self.fetch(pool, remote).await {
-                    tracing::error!(error = format!("{error:#}"), "cannot fetch the JWT issuer's keys");
-                }
-                *tried = Some(Instant::now());
+                let (issuer, worker) = (self.clone(), worker.clone());
+                // A task of its own, or a stranger could cancel every fetch by hanging up.
+                let fetching = spawn_local(async move {
+                    if let Err(error) = issuer.fetch(&worker.pool).await {
+                        tracing::error!(error = format!("{error:#}"), "cannot fetch the JWT issuer's keys");
+                    }
+                    *tried = Some(Instant::now());
+                });
+                let _ = fetching.await;
             }
             verdict = judge(USABLE);
         }
         verdict.ok_or(Refusal::KeysUnavailable)?.map_err(|_| Refusal::InvalidCredentials)
     }
 
-    async fn fetch(&self, pool: &Pool, remote: &Target) -> anyhow::Result<()> {
+    async fn fetch(&self, pool: &Pool) -> anyhow::Result<()> {
+        let Some(remote) = &self.remote else { return Ok(()) };
         let set = timeout(FETCH_TIMEOUT, remote.fetch(pool, MAX_SET_BYTES)).await.context("timed out")??;
         self.keys.store(Some(Arc::new((Keys::public(&set).context("the answer is no key set")?, Instant::now()))));
         Ok(())

@@ -11,8 +11,10 @@ use http::{Method, Uri};
 use tallygate_model::{
     credential::{Identifier, Proof},
     path::NormalPath,
+    route,
 };
 
+use super::Issuer;
 use crate::{
     Tenant,
     policy::{Member, Policy},
@@ -20,37 +22,72 @@ use crate::{
     server::Client,
 };
 
+#[derive(Clone)]
 pub(crate) struct Pass {
-    pub(crate) tenant: Arc<Tenant>,
-    pub(crate) client: Rc<Client>,
-    pub(crate) address: IpAddr,
-    /// The user as they were at the login, and the position of their credential.
-    pub(crate) login: (Arc<Member>, usize),
-    /// Absent at a route where `allow` rules do not apply.
-    pub(crate) request: Option<(Method, Uri)>,
-    pub(crate) revoked: bool,
-    pub(crate) waker: Option<Waker>,
+    tenant: Arc<Tenant>,
+    client: Rc<Client>,
+    address: IpAddr,
+    ground: Ground,
+    revoked: bool,
+    waker: Option<Waker>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Ground {
+    Public(Uri),
+    Login {
+        /// The user as they were at the login, and the position of their credential.
+        member: Arc<Member>,
+        credential: usize,
+        /// Whose JWT it was.
+        issuer: Option<Arc<Issuer>>,
+        /// Absent at a route where `allow` rules do not apply.
+        request: Option<(Method, Uri)>,
+    },
 }
 
 impl Pass {
+    pub(crate) fn new(tenant: Arc<Tenant>, client: Rc<Client>, address: IpAddr, ground: Ground) -> Self {
+        Self { tenant, client, address, ground, revoked: false, waker: None }
+    }
+
     /// Whether `policy` would let the same request in. A change that leaves it admitted, such as a second
     /// credential, ends nothing.
     pub(crate) fn check(&self, policy: &Policy) -> Result<(), Refusal> {
-        let (then, index) = &self.login;
-        let proof = &then.user.credentials[*index].proof;
-        let member = policy.by_name.get(&then.name).ok_or(Refusal::InvalidCredentials)?;
+        let rules = &policy.rules;
+        let (then, proof, issuer, request) = match &self.ground {
+            Ground::Login { member, credential, issuer, request } => {
+                (member, &member.user.credentials[*credential].proof, issuer, request)
+            }
+            Ground::Public(uri) => {
+                let path = NormalPath::parse(uri.path());
+                let is_public =
+                    path.is_ok_and(|path| route::select(&rules.routes, &path).is_ok_and(|(route, _)| route.public));
+                return (is_public && rules.settings.acl.admits(self.address))
+                    .then_some(())
+                    .ok_or(Refusal::MissingCredentials);
+            }
+        };
+        let is_trusted = match proof {
+            Proof::Password(_) | Proof::PasswordHash(_) | Proof::Identifier(Identifier::Token(_)) => true,
+            Proof::Identifier(Identifier::JwtSubject(_)) => {
+                issuer.as_ref().map(Arc::as_ptr) == rules.issuer.as_ref().map(Arc::as_ptr)
+            }
+            Proof::Identifier(_) => {
+                self.client.certificate.get().is_some_and(|certificate| !certificate.identifiers(rules).is_empty())
+            }
+        };
+        let member = policy.by_name.get(&then.name).filter(|_| is_trusted).ok_or(Refusal::InvalidCredentials)?;
         member.find_credential(|_, own| own == proof).ok_or(Refusal::InvalidCredentials)?;
-        if let Proof::Identifier(identifier) = proof
-            && !matches!(identifier, Identifier::Token(_) | Identifier::JwtSubject(_))
-            && self.client.certificate.get().is_none_or(|certificate| certificate.identifiers(&policy.rules).is_empty())
-        {
-            return Err(Refusal::InvalidCredentials);
-        }
-        let path = self.request.as_ref().and_then(|(method, uri)| Some((method, NormalPath::parse(uri.path()).ok()?)));
-        member.authorise(&policy.rules, self.address, path.as_ref().map(|(method, path)| (*method, path)))
+        let path = request.as_ref().and_then(|(method, uri)| Some((method, NormalPath::parse(uri.path()).ok()?)));
+        member.authorise(rules, self.address, path.as_ref().map(|(method, path)| (*method, path)))
     }
 
     pub(crate) fn review(&mut self) {
+        // It is still here, so its client does not read, and nothing looks at its body.
+        if self.revoked {
+            self.client.cut_off();
+        }
         self.revoked |= self.tenant.policy.load().as_ref().is_none_or(|policy| self.check(policy).is_err());
         if let Some(waker) = self.waker.take_if(|_| self.revoked) {
             waker.wake();

@@ -5,7 +5,7 @@ use http::{
     header::{HOST, TRANSFER_ENCODING},
 };
 
-use crate::refusal::Refusal;
+use crate::{proxy::may_start_with, refusal::Refusal};
 
 pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
 
@@ -34,5 +34,7 @@ pub(super) fn check<B>(request: &Request<B>, saw_length: bool) -> Result<(), Ref
 
 /// Some frameworks take the method from one of these.
 pub(super) fn overrides_method(headers: &http::HeaderMap) -> bool {
-    ["x-http-method-override", "x-http-method", "x-method-override"].into_iter().any(|name| headers.contains_key(name))
+    headers.keys().any(|name| {
+        ["x-http-method", "x-method-override"].into_iter().any(|prefix| may_start_with(name.as_str(), prefix))
+    })
 }

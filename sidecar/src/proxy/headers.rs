@@ -139,11 +139,13 @@ fn is_for_the_gate(name: &str) -> bool {
     matches!(name, "authorization" | "proxy-authorization" | "expect")
 }
 
-/// CGI and its heirs read `X_Forwarded_User` or `X.Forwarded.User` as `X-Forwarded-User`, so any separator counts.
 fn is_the_gates_to_set(name: &str) -> bool {
-    let starts_with = |prefix: &str| {
-        let same = |(byte, wanted): (u8, u8)| byte == wanted || (wanted == b'-' && !byte.is_ascii_alphanumeric());
-        name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(same)
-    };
-    name == "forwarded" || ["x-forwarded-", "x-real-ip", "tallygate-"].into_iter().any(starts_with)
+    name == "forwarded"
+        || ["x-forwarded-", "x-real-ip", "tallygate-"].into_iter().any(|prefix| may_start_with(name, prefix))
+}
+
+/// CGI and its heirs read `X_Forwarded_User` or `X.Forwarded.User` as `X-Forwarded-User`, so any separator counts.
+pub(crate) fn may_start_with(name: &str, prefix: &str) -> bool {
+    let same = |(byte, wanted): (u8, u8)| byte == wanted || (wanted == b'-' && !byte.is_ascii_alphanumeric());
+    name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(same)
 }

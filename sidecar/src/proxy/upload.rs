@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    io,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll},
@@ -11,8 +12,10 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
+use crate::server::Busy;
+
 /// Passes a body on, and notes how far it got: that decides whose fault a timeout or an error is.
-pub(super) struct Upload(Option<(Incoming, Rc<Progress>)>);
+pub(super) struct Upload(Option<Box<(Incoming, Rc<Progress>, Busy)>>);
 
 pub(super) type Progress = Cell<Stage>;
 
@@ -29,18 +32,22 @@ impl Upload {
     pub(super) const EMPTY: Self = Self(None);
 
     /// There is no progress to follow for an empty body.
-    pub(super) fn new(body: Incoming) -> (Self, Option<Rc<Progress>>) {
+    pub(super) fn new(body: Incoming, busy: &Busy) -> (Self, Option<Rc<Progress>>) {
         let progress = (!body.is_end_stream()).then(|| Rc::new(Cell::new(Stage::AwaitingUpstream(Instant::now()))));
-        (Self(progress.clone().map(|progress| (body, progress))), progress)
+        (Self(progress.clone().map(|progress| Box::new((body, progress, busy.twin())))), progress)
     }
 }
 
 impl Body for Upload {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = io::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let Some((body, progress)) = &mut self.0 else { return Poll::Ready(None) };
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let Some((body, progress, busy)) = self.0.as_deref_mut() else { return Poll::Ready(None) };
+        if busy.poll_revoked(cx).is_ready() {
+            progress.set(Stage::BrokenOff);
+            return Poll::Ready(Some(Err(io::Error::other("the user was revoked"))));
+        }
         let poll = Pin::new(&mut *body).poll_frame(cx).map_ok(|mut frame| {
             frame.trailers_mut().map(super::headers::strip_request);
             frame
@@ -59,14 +66,14 @@ impl Body for Upload {
             Poll::Ready(Some(Ok(_)) | None) => Stage::Done(Instant::now()),
             Poll::Ready(Some(Err(_))) => Stage::BrokenOff,
         });
-        poll
+        poll.map_err(io::Error::other)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|(body, _)| body.is_end_stream())
+        self.0.as_deref().is_none_or(|(body, ..)| body.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |(body, _)| body.size_hint())
+        self.0.as_deref().map_or(SizeHint::with_exact(0), |(body, ..)| body.size_hint())
     }
 }

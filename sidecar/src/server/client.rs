@@ -93,7 +93,18 @@ impl Client {
         }
     }
 
-    /// Ends when the connection has been too long in one phase, or with no phase when it must make room.
+    /// Ends the connection, unless other users' requests may share it.
+    pub(crate) fn cut_off(&self) {
+        if !self.multiplexed.get() {
+            self.evicted.notify_one();
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        !matches!(self.phase.get(), Phase::Busy(_))
+    }
+
+    /// Ends when the connection has been too long in one phase, or with no phase when it is evicted.
     /// Requests only set the phase, and never touch a timer.
     pub(super) async fn overdue(&self, worker: &Worker) -> Option<Phase> {
         loop {
@@ -157,10 +168,25 @@ impl Busy {
 
     /// Notes that the request has logged in, and has it reviewed from now on.
     pub(crate) fn vouch(&self, pass: Pass) {
-        self.pass.set(Some(self.worker.passes.borrow_mut().insert(pass)));
+        self.watch(pass);
         if !self.client.has_logged_in.replace(true) {
-            self.worker.strangers.borrow_mut().remove(&self.client.number);
+            self.worker.guests.borrow_mut().befriend(self.client.number);
         }
+    }
+
+    /// Has the request reviewed from now on.
+    pub(crate) fn watch(&self, pass: Pass) {
+        self.pass.set(Some(self.worker.passes.borrow_mut().insert(pass)));
+    }
+
+    /// For the request's body, which may outlast the response.
+    pub(crate) fn twin(&self) -> Self {
+        let (twin, pass) = (
+            Self::new(&self.worker, &self.client),
+            self.pass.get().map(|key| self.worker.passes.borrow()[key].clone()),
+        );
+        pass.into_iter().for_each(|pass| twin.watch(pass));
+        twin
     }
 
     pub(crate) fn poll_revoked(&self, cx: &Context<'_>) -> Poll<()> {

@@ -2,7 +2,6 @@
 
 use std::{
     cell::RefCell,
-    collections::BTreeMap,
     io,
     net::{SocketAddr, TcpListener},
     rc::Rc,
@@ -24,7 +23,7 @@ use tokio_util::{
     task::TaskTracker,
 };
 
-use super::{Client, Site, connection};
+use super::{Client, Site, connection, guests::Guests};
 use crate::{login::Pass, proxy::Pool, refusal::Refusal, tls::Transport};
 
 /// How often old upstream connections are closed, and open requests are held against the policy. Being the earliest
@@ -39,8 +38,7 @@ pub(crate) struct Worker {
     pub(super) retired: CancellationToken,
     /// Of the requests that are under way.
     pub(super) passes: RefCell<Slab<Pass>>,
-    /// The connections that have never logged in, oldest first.
-    pub(super) strangers: RefCell<BTreeMap<u64, Rc<Client>>>,
+    pub(super) guests: RefCell<Guests>,
 }
 
 /// Runs HTTP/2's tasks on the current thread.
@@ -80,8 +78,8 @@ pub(super) fn spawn(site: &Arc<Site>, listener: &TcpListener, workers: &TaskTrac
 }
 
 async fn work(site: Arc<Site>, listener: tokio::net::TcpListener, stop: CancellationToken) {
-    let (pool, passes, strangers) = Default::default();
-    let worker = Rc::new(Worker { retired: site.retired.child_token(), site, pool, passes, strangers });
+    let (pool, passes, guests) = Default::default();
+    let worker = Rc::new(Worker { retired: site.retired.child_token(), site, pool, passes, guests });
     let (connections, mut number) = (TaskTracker::new(), 0);
     let mut serve = |(stream, peer)| {
         number += 1;
@@ -113,7 +111,7 @@ async fn work(site: Arc<Site>, listener: tokio::net::TcpListener, stop: Cancella
 }
 
 impl Worker {
-    /// Absent if there is no room, and no stranger to make room.
+    /// Absent if there is no room, and none can be made.
     fn welcome(
         self: &Rc<Self>,
         number: u64,
@@ -124,15 +122,15 @@ impl Worker {
         let transport = site.transport.load_full()?;
         if site.connections.load(Ordering::Relaxed) >= site.max_connections.load(Ordering::Relaxed) {
             self.count_refusal(Refusal::TooManyConnections);
-            self.strangers.borrow_mut().pop_first()?.1.evicted.notify_one();
+            self.guests.borrow_mut().most_dispensable()?.evicted.notify_one();
         }
         site.connections.fetch_add(1, Ordering::Relaxed);
         let client =
             Rc::new(Client::new(number, peer.ip().to_canonical(), matches!(*transport, Transport::Secure { .. })));
-        self.strangers.borrow_mut().insert(number, client.clone());
+        self.guests.borrow_mut().add(number, client.clone());
         Some(async move {
             connection::serve(&worker, &transport, client, stream).await;
-            worker.strangers.borrow_mut().remove(&number);
+            worker.guests.borrow_mut().remove(number);
             worker.site.connections.fetch_sub(1, Ordering::Relaxed);
         })
     }
