@@ -2,4 +2,5 @@
 //! Kubernetes nor SQL.
 
 pub mod job;
+pub mod kapow;
 mod process;

@@ -1,15 +1,21 @@
-//! `tallygate-shell`.
+//! `tallygate-shell`, which is also `kapow`, `request` and `response` when it is linked so.
 
-use std::{fs, path::PathBuf, process::ExitCode};
+use std::{
+    env,
+    ffi::OsString,
+    fs, io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::Context;
 use clap::{Parser, Subcommand};
-use tallygate_runtime::logs::{Format, LogOptions};
-use tallygate_shell::job;
+use tallygate_runtime::logs::{Causes, Format, LogOptions};
+use tallygate_shell::{job, kapow};
 
-/// The part of Tallygate that runs in users' images.
+/// The part of Tallygate that runs in users' images: a Kapow! server, and the wrapper of jobs.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, arg_required_else_help = true)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -19,6 +25,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Kapow(kapow::Command),
     /// Copy this program into a directory, such as a volume that another container mounts
     Install { directory: PathBuf },
     /// Succeed if the wrapper in this pod serves a boefje's input
@@ -28,19 +36,37 @@ enum Command {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<ExitCode> {
-    let arguments = Arguments::parse();
-    arguments.logs.install(Format::Json);
-    match arguments.command {
+async fn main() -> ExitCode {
+    let Arguments { command, logs } = Arguments::parse_from(arguments());
+    logs.install(if let Command::Kapow(_) = command { Format::Text } else { Format::Json });
+    dispatch(command).await.unwrap_or_else(|error| {
+        // A reader such as `head` has all that it wants.
+        if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) {
+            eprintln!("{}", Causes(&*error));
+        }
+        ExitCode::FAILURE
+    })
+}
+
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = env::args_os().collect();
+    let name = arguments.first().and_then(|path| Path::new(path).file_name()).map(ToOwned::to_owned);
+    if let Some(name) = name.filter(|name| name == "request" || name == "response") {
+        arguments.splice(..1, ["kapow".into(), name]);
+    }
+    kapow::shield_value(&mut arguments);
+    arguments
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Kapow(command) => kapow::run(command).await?,
         Command::Install { directory } => {
             let copy = directory.join("tallygate-shell");
-            fs::copy(std::env::current_exe()?, &copy).with_context(|| format!("cannot write {}", copy.display()))?;
-            Ok(ExitCode::SUCCESS)
+            fs::copy(env::current_exe()?, &copy).with_context(|| format!("cannot write {}", copy.display()))?;
         }
-        Command::Probe => {
-            std::net::TcpStream::connect(("127.0.0.1", tallygate_model::job::CONTRACT_PORT))?;
-            Ok(ExitCode::SUCCESS)
-        }
-        Command::Job(options) => job::in_pod(options).await,
+        Command::Probe => drop(std::net::TcpStream::connect(("127.0.0.1", tallygate_model::job::CONTRACT_PORT))?),
+        Command::Job(options) => return job::in_pod(options).await,
     }
+    Ok(ExitCode::SUCCESS)
 }

@@ -15,17 +15,26 @@ impl Reaper {
         unix::signal(SignalKind::child()).map(Self)
     }
 
+    /// Waits for any child. Cancel-safe.
+    pub(crate) async fn next(&mut self) -> (Pid, Exit) {
+        loop {
+            if let Ok(Some((pid, status))) = process::wait(WaitOptions::NOHANG) {
+                return (
+                    pid,
+                    status.terminating_signal().map_or(Exit::Code(status.exit_status().unwrap_or(0)), Exit::Signal),
+                );
+            }
+            self.0.recv().await;
+        }
+    }
+
     /// Waits for one child, and reaps the others that end meanwhile. Cancel-safe.
     pub(crate) async fn wait(&mut self, child: Pid) -> Exit {
         loop {
-            while let Ok(Some((pid, status))) = process::wait(WaitOptions::NOHANG) {
-                if pid == child {
-                    return status
-                        .terminating_signal()
-                        .map_or(Exit::Code(status.exit_status().unwrap_or(0)), Exit::Signal);
-                }
+            match self.next().await {
+                (pid, exit) if pid == child => return exit,
+                _ => {}
             }
-            self.0.recv().await;
         }
     }
 

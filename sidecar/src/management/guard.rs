@@ -7,11 +7,8 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use http::{
-    HeaderMap, StatusCode,
-    header::{HOST, ORIGIN},
-    uri::Authority,
-};
+use http::StatusCode;
+use tallygate_model::page;
 
 use super::Error;
 
@@ -33,23 +30,6 @@ pub(super) async fn refuse_pages(
     request: Request,
     next: Next,
 ) -> Result<Response, Error> {
-    let refusal = |message: &str| Err(Error(StatusCode::FORBIDDEN, message.into()));
-    let headers = request.headers();
-    if headers.contains_key(ORIGIN) || headers.get("sec-fetch-site").is_some_and(|site| site != "none") {
-        return refusal("the Management API does not serve web pages");
-    }
-    if on_loopback && !names_this_machine(headers) {
-        return refusal("call the Management API by its IP address or as localhost");
-    }
+    page::check(request.headers(), on_loopback).map_err(|reason| Error(StatusCode::FORBIDDEN, reason.into()))?;
     Ok(next.run(request).await)
-}
-
-/// A page can have its own name resolve to loopback, and then needs no `Origin` to read from there.
-fn names_this_machine(headers: &HeaderMap) -> bool {
-    headers.get_all(HOST).iter().all(|host| {
-        Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
-            let host = authority.host().trim_matches(['[', ']']);
-            host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok()
-        })
-    })
 }

@@ -1,0 +1,105 @@
+//! A Kapow! server and its clients. A script answers each request, and reads and writes it through the data API.
+//!
+//! Nothing of a request ever stands in a script's arguments or environment, so nothing of it can be run.
+
+mod client;
+mod control;
+mod data;
+mod form;
+mod handler;
+mod listen;
+mod reply;
+mod routes;
+mod script;
+mod server;
+mod tls;
+
+use std::{ffi::OsString, path::PathBuf};
+
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
+use http::StatusCode;
+use hyper::ext::ReasonPhrase;
+
+/// The names under which the program is one of Kapow!'s.
+pub const NAMES: [&str; 3] = ["kapow", "request", "response"];
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Serve shell routes, as Kapow! 0.7 does
+    Server(server::Options),
+    /// Serve shell routes, as the Kapow! specification of 2019 says
+    Start(server::Options),
+    /// Add, remove and list routes
+    Route(client::RouteOptions),
+    /// Print a resource, such as /request/body
+    Get(client::Get),
+    /// Set a resource, such as /response/body
+    Set(client::Set),
+    /// Print a part of the request, such as /body
+    Request(client::Get),
+    /// Set a part of the response, such as /body
+    Response(client::Set),
+    /// `kapow FILE` is `kapow start FILE`
+    #[command(external_subcommand)]
+    File(Vec<OsString>),
+}
+
+/// Whom to follow where the two disagree.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Generation {
+    Specification,
+    Release,
+}
+
+/// An error of the control API or the data API.
+#[derive(Clone, Copy, Debug)]
+struct Failure(StatusCode, &'static str);
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Server(options) => server::run(options, Generation::Release).await,
+        Command::Start(options) => server::run(options, Generation::Specification).await,
+        Command::Route(options) => client::route(options).await,
+        Command::Get(get) => get.run("").await,
+        Command::Set(set) => set.run("").await,
+        Command::Request(get) => get.run("/request").await,
+        Command::Response(set) => set.run("/response").await,
+        Command::File(arguments) => {
+            let first = PathBuf::from(arguments.first().cloned().unwrap_or_default());
+            anyhow::ensure!(first.is_file(), "{} is neither a command nor a file; try --help", first.display());
+            let options = clap::Parser::parse_from([OsString::from("kapow")].into_iter().chain(arguments));
+            server::run(options, Generation::Specification).await
+        }
+    }
+}
+
+/// In `set RESOURCE VALUE`, the value is often a client's, and must not pass for a flag such as `--data-url=...`.
+pub fn shield_value(arguments: &mut Vec<OsString>) {
+    if let [_, command, resource, _] = &arguments[..]
+        && (command == "set" || command == "response")
+        && !resource.as_encoded_bytes().starts_with(b"-")
+    {
+        arguments.insert(2, "--".into());
+    }
+}
+
+impl Failure {
+    const NOT_FOUND: Self = Self(StatusCode::NOT_FOUND, "Not Found");
+    const WRONG_METHOD: Self = Self(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed");
+    const BROKEN_BODY: Self = Self(StatusCode::BAD_REQUEST, "Unreadable Body");
+    const TOO_LARGE: Self = Self(StatusCode::PAYLOAD_TOO_LARGE, "Too Large");
+
+    /// The specification has the reason in the status line and no body. The release has it in JSON.
+    fn response(self, generation: Generation) -> Response {
+        let Self(status, reason) = self;
+        let mut response = match generation {
+            Generation::Specification => (status, Body::empty()).into_response(),
+            Generation::Release => (status, axum::Json(serde_json::json!({"reason": reason}))).into_response(),
+        };
+        response.extensions_mut().insert(ReasonPhrase::from_static(reason.as_bytes()));
+        response
+    }
+}

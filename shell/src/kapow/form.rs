@@ -1,0 +1,167 @@
+//! A request's form: fields in memory, and uploads on disk.
+
+use std::{
+    fs::File,
+    io::Write,
+    ops::Range,
+    os::unix::fs::FileExt,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    task::{Poll, ready},
+};
+
+use axum::body::{Body, to_bytes};
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use http::{HeaderMap, StatusCode, header::CONTENT_TYPE};
+use percent_encoding::percent_decode;
+
+use super::Failure;
+
+const MAX_FIELD_BYTES: usize = 10 << 20;
+const MAX_UPLOAD_BYTES: u64 = 1 << 30;
+const MAX_PARTS: usize = 1000;
+const NO_ROOM: Failure = Failure(StatusCode::INSUFFICIENT_STORAGE, "Cannot Store Upload");
+
+#[derive(Default)]
+pub(super) struct Form {
+    pub(super) fields: Vec<(String, Vec<u8>)>,
+    uploads: Vec<(String, Upload)>,
+}
+
+/// A stretch of the one nameless file that holds all of a form's uploads.
+pub(super) struct Upload {
+    pub(super) filename: String,
+    spool: Arc<File>,
+    range: Range<u64>,
+}
+
+impl Form {
+    /// Takes the body only if it is a form.
+    pub(super) async fn read(headers: &HeaderMap, body: impl FnOnce() -> Body) -> Result<Self, Failure> {
+        let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
+        if let Ok(boundary) = multer::parse_boundary(kind) {
+            return Self::read_parts(body(), boundary).await;
+        }
+        if !kind
+            .split(';')
+            .next()
+            .is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded"))
+        {
+            return Ok(Self::default());
+        }
+        let bytes = to_bytes(body(), MAX_FIELD_BYTES).await.map_err(|_| Failure::TOO_LARGE)?;
+        let fields: Vec<_> = pairs(&bytes).take(MAX_PARTS + 1).collect();
+        if fields.len() > MAX_PARTS { Err(Failure::TOO_LARGE) } else { Ok(Self { fields, uploads: Vec::new() }) }
+    }
+
+    async fn read_parts(body: Body, boundary: String) -> Result<Self, Failure> {
+        let unreadable = |error| {
+            if let multer::Error::StreamSizeExceeded { .. } = error { Failure::TOO_LARGE } else { Failure::BROKEN_BODY }
+        };
+        // The parser keeps all that it reads until it has the next part's head, so that is limited too.
+        let (mut form, mut room, mut spooled, unclaimed) = (Self::default(), MAX_FIELD_BYTES, 0, Backlog::default());
+        let limit = multer::Constraints::new().size_limit(multer::SizeLimit::new().whole_stream(MAX_UPLOAD_BYTES));
+        let mut parts = multer::Multipart::with_constraints(unclaimed.watch(body), boundary, limit);
+        let spool = Arc::new(tempfile::tempfile().map_err(|_| NO_ROOM)?);
+        while let Some(mut part) = parts.next_field().await.map_err(unreadable)? {
+            let (name, filename) = (part.name().unwrap_or_default().to_owned(), part.file_name().map(base_name));
+            let (start, mut value) = (spooled, Vec::new());
+            while let Some(chunk) = part.chunk().await.map_err(unreadable)? {
+                unclaimed.clear();
+                if filename.is_some() {
+                    (&*spool).write_all(&chunk).map_err(|_| NO_ROOM)?;
+                    spooled += chunk.len() as u64;
+                } else {
+                    room = room.checked_sub(chunk.len()).ok_or(Failure::TOO_LARGE)?;
+                    value.extend(chunk);
+                }
+            }
+            room = room.checked_sub(name.len() + filename.as_ref().map_or(0, String::len)).ok_or(Failure::TOO_LARGE)?;
+            match filename {
+                _ if form.fields.len() + form.uploads.len() >= MAX_PARTS => return Err(Failure::TOO_LARGE),
+                Some(filename) => {
+                    form.uploads.push((name, Upload { filename, spool: spool.clone(), range: start..spooled }))
+                }
+                None => form.fields.push((name, value)),
+            }
+        }
+        Ok(form)
+    }
+
+    pub(super) fn file(&self, name: &str) -> Option<&Upload> {
+        self.uploads.iter().find(|(own, _)| own == name).map(|(_, upload)| upload)
+    }
+
+    /// One to a line.
+    pub(super) fn names(&self, of_uploads: bool) -> String {
+        let names: Vec<&str> = if of_uploads {
+            self.uploads.iter().map(|(name, _)| &**name).collect()
+        } else {
+            self.fields.iter().map(|(name, _)| &**name).collect()
+        };
+        names.join("\n")
+    }
+}
+
+impl Upload {
+    pub(super) fn content(&self) -> Body {
+        const CHUNK_BYTES: u64 = 64 * 1024;
+        let (spool, end) = (self.spool.clone(), self.range.end);
+        let chunks = self.range.clone().step_by(CHUNK_BYTES as usize).map(move |start| {
+            let mut chunk = vec![0; CHUNK_BYTES.min(end - start) as usize];
+            spool.read_exact_at(&mut chunk, start).map(|()| chunk)
+        });
+        Body::from_stream(stream::iter(chunks))
+    }
+}
+
+/// How much of a body has been read since a part last had content.
+#[derive(Default)]
+struct Backlog(Arc<AtomicUsize>);
+
+impl Backlog {
+    /// Pauses after each chunk. Otherwise the parser reads for as long as there is something to read, and takes a
+    /// body that ends in the same turn as it starts for one that is cut short.
+    fn watch(&self, body: Body) -> impl Stream<Item = Result<Bytes, axum::Error>> + use<> {
+        let (backlog, mut chunks, mut pause) = (self.0.clone(), body.into_data_stream(), false);
+        stream::poll_fn(move |cx| {
+            if std::mem::take(&mut pause) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let chunk = ready!(chunks.poll_next_unpin(cx));
+            pause = true;
+            let length = chunk.iter().flatten().map(Bytes::len).sum();
+            let is_endless = backlog.fetch_add(length, Relaxed) > MAX_FIELD_BYTES;
+            Poll::Ready(if is_endless { Some(Err(axum::Error::new("a part's head never ends"))) } else { chunk })
+        })
+    }
+
+    fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
+}
+
+/// The names and values of a query, or of a form in that encoding.
+pub(super) fn pairs(encoded: &[u8]) -> impl Iterator<Item = (String, Vec<u8>)> {
+    let decode = |text: &[u8]| {
+        let spaced: Vec<_> = text.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+        percent_decode(&spaced).collect::<Vec<_>>()
+    };
+    encoded.split(|&byte| byte == b'&').filter(|pair| !pair.is_empty()).map(move |pair| {
+        let mut sides = pair.splitn(2, |&byte| byte == b'=').map(decode);
+        (String::from_utf8_lossy(&sides.next().unwrap_or_default()).into(), sides.next().unwrap_or_default())
+    })
+}
+
+pub(super) fn first(mut pairs: impl Iterator<Item = (String, Vec<u8>)>, name: &str) -> Option<Vec<u8>> {
+    pairs.find(|(own, _)| own == name).map(|(_, value)| value)
+}
+
+/// Scripts save uploads under their names, so a name must not lead out of a directory.
+fn base_name(filename: &str) -> String {
+    filename.rsplit('/').next().filter(|name| !matches!(*name, "." | "..")).unwrap_or_default().to_owned()
+}

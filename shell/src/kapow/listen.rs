@@ -1,0 +1,60 @@
+//! Serves HTTP/1.1 on one port, with or without TLS.
+
+use std::{convert::Infallible, net::SocketAddr, time::Duration};
+
+use axum::{body::Body, extract::Request, response::Response};
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tallygate_runtime::net;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::tls;
+
+/// For a handshake, and for a request's head, which includes the wait for it on an idle connection.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub(super) struct Peer {
+    pub(super) address: SocketAddr,
+    /// Of its certificate.
+    pub(super) subject: Option<String>,
+}
+
+pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    answer: impl Fn(Peer, Request) -> F + Clone + Send + Sync + 'static,
+) {
+    loop {
+        let ((stream, address), tls, answer) = (net::accept(&listener).await, tls.clone(), answer.clone());
+        let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+        tokio::spawn(async move {
+            let Some(tls) = tls else { return converse(stream, Peer { address, subject: None }, answer).await };
+            if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+                let subject = stream.get_ref().1.peer_certificates().and_then(|chain| tls::subject(chain.first()?));
+                converse(stream, Peer { address, subject }, answer).await;
+            }
+        });
+    }
+}
+
+async fn converse<F: Future<Output = Response>>(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Peer,
+    answer: impl Fn(Peer, Request) -> F,
+) {
+    let service = service_fn(|request: Request<_>| {
+        let response = answer(peer.clone(), request.map(Body::new));
+        async { Ok::<_, Infallible>(response.await) }
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).title_case_headers(true);
+    if let Err(error) = builder.serve_connection(TokioIo::new(stream), service).await {
+        tracing::debug!(%error, "a connection failed");
+    }
+}

@@ -1,0 +1,85 @@
+//! The table of routes.
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tallygate_model::pattern::Pattern;
+
+use super::{Failure, Generation};
+
+const DEFAULT_ENTRYPOINT: &str = "/bin/sh -c";
+
+/// The first that matches wins.
+pub(super) type Table = Vec<Arc<Route>>;
+
+/// The names and values of a pattern's variables.
+pub(super) type Matches = Vec<(String, Vec<u8>)>;
+
+pub(super) struct Route {
+    pub(super) id: String,
+    pub(super) pattern: Pattern,
+    /// The program and its arguments.
+    pub(super) command_line: Vec<String>,
+    pub(super) debug: bool,
+    /// Absent for any method.
+    method: Option<Method>,
+    entrypoint: Option<String>,
+    command: String,
+}
+
+#[derive(Deserialize)]
+struct Wanted {
+    method: String,
+    url_pattern: String,
+    entrypoint: Option<String>,
+    command: Option<String>,
+    debug: Option<bool>,
+}
+
+impl Route {
+    pub(super) const INVALID: Failure = Failure(StatusCode::UNPROCESSABLE_ENTITY, "Invalid Route");
+
+    pub(super) fn parse(json: &Value, generation: Generation) -> Option<Self> {
+        let Wanted { method, url_pattern, entrypoint, command, debug } = Wanted::deserialize(json).ok()?;
+        let (entrypoint, command) = (entrypoint.filter(|text| !text.is_empty()), command.unwrap_or_default());
+        let mut command_line =
+            shlex::split(entrypoint.as_deref().unwrap_or(DEFAULT_ENTRYPOINT)).filter(|words| !words.is_empty())?;
+        command_line.extend(Some(command.clone()).filter(|command| !command.is_empty()));
+        let is_wildcard = method == "*" && generation == Generation::Specification;
+        Some(Self {
+            id: uuid::Uuid::new_v4().to_string(),
+            pattern: url_pattern.parse().ok()?,
+            command_line,
+            debug: debug.unwrap_or_default(),
+            method: if is_wildcard { None } else { Some(method.to_uppercase().parse().ok()?) },
+            entrypoint: entrypoint.or((generation == Generation::Release).then(|| DEFAULT_ENTRYPOINT.into())),
+            command,
+        })
+    }
+
+    pub(super) fn describe(&self, index: usize) -> Value {
+        let mut json = json!({
+            "id": self.id,
+            "method": self.method.as_ref().map_or("*", Method::as_str),
+            "url_pattern": self.pattern.to_string(),
+            "entrypoint": self.entrypoint,
+            "command": self.command,
+            "index": index,
+        });
+        if self.debug {
+            json["debug"] = true.into();
+        }
+        json
+    }
+}
+
+/// `path` is decoded.
+pub(super) fn find(table: &Table, method: &Method, path: &[u8]) -> Result<(Arc<Route>, Matches), StatusCode> {
+    let mut by_path = table.iter().filter_map(|route| Some((route.clone(), route.pattern.matches(path)?))).peekable();
+    by_path.peek().ok_or(StatusCode::NOT_FOUND)?;
+    by_path
+        .find(|(route, _)| route.method.as_ref().is_none_or(|own| own == method))
+        .ok_or(StatusCode::METHOD_NOT_ALLOWED)
+}

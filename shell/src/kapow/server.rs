@@ -1,0 +1,267 @@
+//! `kapow server` and `kapow start`: three ports, and the init programs.
+
+use std::{
+    collections::HashMap,
+    env,
+    ffi::OsString,
+    fs::File,
+    io::{self, Read},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
+    os::unix::fs::{PermissionsExt, symlink},
+    path::{self, Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use anyhow::Context;
+use axum::{extract::Request, response::Response};
+use http::{StatusCode, uri::Authority};
+use tallygate_model::{job::Exit, page};
+use tallygate_runtime::{net, signal};
+use tempfile::TempDir;
+use tokio::{net::TcpListener, sync::Semaphore};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    Failure, Generation, NAMES, control, data,
+    handler::{self, Handler},
+    listen,
+    routes::Table,
+    script::{Output, Scripts},
+    tls::{self, CONTROL_VARIABLES},
+};
+
+#[derive(clap::Parser)]
+pub struct Options {
+    /// Programs that add the routes
+    #[arg(value_name = "INIT_PROGRAM")]
+    programs: Vec<PathBuf>,
+    /// Where to serve the routes
+    #[arg(long, default_value = "0.0.0.0:8080", value_name = "ADDR", value_parser = address)]
+    bind: SocketAddr,
+    /// A certificate for them, in PEM
+    #[arg(long, value_name = "FILE", requires = "keyfile")]
+    certfile: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "certfile")]
+    keyfile: Option<PathBuf>,
+    /// Admit only clients that have a certificate
+    #[arg(long, requires_all = ["certfile", "clientcafile"], num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    clientauth: Option<bool>,
+    /// The authorities of those certificates
+    #[arg(long, value_name = "FILE", requires = "clientauth")]
+    clientcafile: Option<PathBuf>,
+    /// Where to serve the control API
+    #[arg(long, default_value = "localhost:8081", value_name = "ADDR", value_parser = address)]
+    control_bind: SocketAddr,
+    /// Where its clients reach it [default: as it is bound]
+    #[arg(long, value_name = "HOST:PORT")]
+    control_reachable_addr: Option<Authority>,
+    /// Where to serve the data API [default: localhost:8082; for `start`, with the control API]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    data_bind: Option<SocketAddr>,
+    /// Log what scripts print
+    #[arg(long)]
+    debug: bool,
+    /// End a script after so many seconds [default: never]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
+    /// The most scripts at once. Further requests get 503
+    #[arg(long, default_value_t = 64, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..))]
+    max_scripts: u16,
+}
+
+pub(super) struct Server {
+    pub(super) generation: Generation,
+    pub(super) routes: Mutex<Table>,
+    /// By their ids, while their scripts run.
+    pub(super) handlers: Mutex<HashMap<String, Arc<Handler>>>,
+    pub(super) scripts: Scripts,
+    pub(super) room: Arc<Semaphore>,
+    pub(super) timeout: Option<Duration>,
+    pub(super) running: TaskTracker,
+    pub(super) stopping: CancellationToken,
+}
+
+/// Which APIs a port serves.
+#[derive(Clone, Copy)]
+struct Apis {
+    control: bool,
+    data: bool,
+}
+
+/// Serves until SIGTERM, and then ends the scripts that are running.
+pub(super) async fn run(options: Options, generation: Generation) -> anyhow::Result<()> {
+    let (stopping, is_release) = (signal::termination()?, generation == Generation::Release);
+    let clients = options.clientcafile.as_deref().filter(|_| options.clientauth == Some(true));
+    let user_tls = options
+        .certfile
+        .as_ref()
+        .zip(options.keyfile.as_ref())
+        .map(|(certificate, key)| tls::from_files(certificate, key, clients));
+    let user_tls = user_tls.transpose().context("cannot use --certfile, --keyfile or --clientcafile")?;
+    anyhow::ensure!(
+        is_release || options.control_bind.ip().is_loopback(),
+        "the control API of `start` has no login, so --control-bind must be on loopback; use `server`"
+    );
+    let (user, control) = (net::listen(options.bind)?, net::listen(options.control_bind)?);
+    let data =
+        options.data_bind.or(is_release.then(|| (Ipv4Addr::LOCALHOST, 8082).into())).map(net::listen).transpose()?;
+
+    let control_address = options.control_reachable_addr.clone().map_or_else(|| reachable(&control), Ok)?;
+    let pinned = is_release.then(|| tls::pinned_pair(control_address.host().trim_matches(['[', ']']))).transpose()?;
+    let (control_tls, keys) = pinned.unzip();
+    let control_url = format!("{}://{control_address}", if is_release { "https" } else { "http" });
+    let data_url = format!("http://{}", reachable(data.as_ref().unwrap_or(&control))?);
+    let links = link_names()
+        .inspect_err(|error| tracing::warn!(%error, "kapow, request and response must be on scripts' PATH"))
+        .ok();
+    let output = if options.debug {
+        Output::Logged
+    } else if is_release {
+        Output::Dropped
+    } else {
+        Output::Inherited
+    };
+    let common_url = if is_release { &data_url } else { &control_url };
+    let urls = [("KAPOW_CONTROL_URL", &control_url), ("KAPOW_DATA_URL", &data_url), ("KAPOW_URL", common_url)];
+    // The release keeps what is set, for a server behind a proxy.
+    let environment =
+        urls.map(|(name, url)| (name, env::var_os(name).filter(|_| is_release).unwrap_or_else(|| url.into())));
+    let environment = environment.into_iter().chain(links.as_ref().map(|links| ("PATH", search_path(links.path()))));
+    let server = Arc::new(Server {
+        generation,
+        routes: Mutex::default(),
+        handlers: Mutex::default(),
+        scripts: Scripts::new(environment.collect(), output)?,
+        room: Arc::new(Semaphore::new(options.max_scripts.into())),
+        timeout: options.timeout,
+        running: TaskTracker::new(),
+        stopping,
+    });
+
+    tracing::info!(routes = %user.local_addr()?, control = control_url, data = data_url, "started");
+    server.serve_apis(control, control_tls, Apis { control: true, data: !is_release });
+    data.into_iter().for_each(|data| server.serve_apis(data, None, Apis { control: false, data: true }));
+    let serving = server.clone();
+    tokio::spawn(listen::serve(user, user_tls, move |peer, request| handler::serve(serving.clone(), peer, request)));
+    let initialised = server.initialise(&options.programs, keys.as_ref());
+    if initialised.is_err() {
+        server.stopping.cancel();
+    }
+    server.stopping.cancelled().await;
+    for tasks in [&server.running, &server.scripts.ending] {
+        tasks.close();
+        tasks.wait().await;
+    }
+    initialised
+}
+
+impl Server {
+    fn serve_apis(self: &Arc<Self>, listener: TcpListener, tls: Option<tokio_rustls::TlsAcceptor>, apis: Apis) {
+        // With TLS, the client's certificate keeps pages out.
+        let (server, is_open) = (self.clone(), apis.control && tls.is_none());
+        tokio::spawn(listen::serve(listener, tls, move |_, request| {
+            let server = server.clone();
+            async move {
+                server
+                    .answer(apis, is_open, request)
+                    .await
+                    .unwrap_or_else(|failure| failure.response(server.generation))
+            }
+        }));
+    }
+
+    async fn answer(&self, apis: Apis, is_open: bool, request: Request) -> Result<Response, Failure> {
+        if is_open {
+            page::check(request.headers(), true).map_err(|reason| Failure(StatusCode::FORBIDDEN, reason))?;
+        }
+        if apis.data && (!apis.control || request.uri().path().starts_with("/handlers")) {
+            data::serve(self, request).await
+        } else {
+            control::serve(self, request).await
+        }
+    }
+
+    /// The specification runs all programs as one script. The release runs each on its own.
+    fn initialise(&self, programs: &[PathBuf], keys: Option<&[String; 3]>) -> anyhow::Result<()> {
+        let inspect = |program: &PathBuf| {
+            let runs_itself = runs_itself(program).with_context(|| format!("cannot read {}", program.display()))?;
+            anyhow::Ok((path::absolute(program)?.into_os_string(), runs_itself))
+        };
+        let programs: Vec<_> = programs.iter().map(inspect).collect::<Result<_, _>>()?;
+        let has_bash = env::split_paths(&env::var_os("PATH").unwrap_or_default())
+            .any(|directory| directory.join("bash").is_file());
+        let shell = || OsString::from(if has_bash { "bash" } else { "sh" });
+        let lines: Vec<Vec<_>> = match self.generation {
+            Generation::Release => programs
+                .into_iter()
+                .map(|(path, itself)| (!itself).then(shell).into_iter().chain([path]).collect())
+                .collect(),
+            Generation::Specification => {
+                let joined =
+                    [shell(), "-c".into(), r#"for kapow_file; do . "$kapow_file"; done"#.into(), "kapow".into()];
+                vec![joined.into_iter().chain(programs.into_iter().map(|(path, _)| path)).collect()]
+            }
+        };
+        for line in lines {
+            let (mut command, name) =
+                (self.scripts.command(&line), line.last().map(|path| path.display().to_string()).unwrap_or_default());
+            command.envs(CONTROL_VARIABLES.into_iter().zip(keys.into_iter().flatten()));
+            let mut script =
+                self.scripts.start(command, &name, false).with_context(|| format!("cannot start {name}"))?;
+            let stopping = self.stopping.clone();
+            self.running.spawn(async move {
+                match stopping.run_until_cancelled(script.wait()).await {
+                    Some(Exit::Code(0)) => tracing::info!(program = name, "an init program has finished"),
+                    Some(exit) => tracing::error!(
+                        program = name,
+                        code = exit.code(),
+                        "an init program failed; --debug shows its output"
+                    ),
+                    None => script.end(),
+                }
+            });
+        }
+        Ok(())
+    }
+}
+
+/// Whether the kernel can run the file. Old init files have neither the permission nor the first line for it.
+fn runs_itself(program: &Path) -> io::Result<bool> {
+    let (file, mut start) = (File::open(program)?, Vec::new());
+    (&file).take(4).read_to_end(&mut start)?;
+    Ok(file.metadata()?.permissions().mode() & 0o111 != 0 && (start.starts_with(b"#!") || start == b"\x7fELF"))
+}
+
+/// A directory in which this program has each of Kapow!'s names.
+fn link_names() -> io::Result<TempDir> {
+    let (directory, program) = (tempfile::Builder::new().prefix("kapow-").tempdir()?, env::current_exe()?);
+    NAMES.into_iter().try_for_each(|name| symlink(&program, directory.path().join(name)))?;
+    Ok(directory)
+}
+
+fn search_path(first: &Path) -> OsString {
+    let rest = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
+    [first.into(), ":".into(), rest].into_iter().collect::<OsString>()
+}
+
+/// As a program on this machine calls the listener.
+fn reachable(listener: &TcpListener) -> anyhow::Result<Authority> {
+    let address = listener.local_addr()?;
+    let is_localhost = address.ip().is_unspecified() || address.ip() == Ipv4Addr::LOCALHOST;
+    Ok(if is_localhost { format!("localhost:{}", address.port()) } else { address.to_string() }.parse()?)
+}
+
+/// `HOST:PORT`, or `:PORT` for all addresses.
+fn address(text: &str) -> io::Result<SocketAddr> {
+    if let Some(Ok(port)) = text.strip_prefix(':').map(str::parse) {
+        return Ok((Ipv6Addr::UNSPECIFIED, port).into());
+    }
+    text.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| io::Error::other("the host has no address"))
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.filter(|seconds| !seconds.is_zero()).ok_or("must be a positive number")
+}

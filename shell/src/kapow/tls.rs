@@ -1,0 +1,78 @@
+//! TLS on the user port, and the two certificates that the control API and its clients pin.
+
+use std::{env, fs, path::Path, sync::Arc};
+
+use anyhow::{Context, anyhow};
+use rustls::{
+    crypto::aws_lc_rs,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::WebPkiClientVerifier,
+};
+use tallygate_runtime::tls;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use x509_parser::objects::{oid_registry, oid2abbrev};
+
+/// The server's certificate, and the client's with its key, in PEM. Only init programs get them.
+pub(super) const CONTROL_VARIABLES: [&str; 3] =
+    ["KAPOW_CONTROL_SERVER_CERT", "KAPOW_CONTROL_CLIENT_CERT", "KAPOW_CONTROL_CLIENT_KEY"];
+
+/// With `clients`, each client needs a certificate from one of the authorities in that file.
+pub(super) fn from_files(certificate: &Path, key: &Path, clients: Option<&Path>) -> anyhow::Result<TlsAcceptor> {
+    let read = |path: &Path| fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
+    acceptor(&read(certificate)?, &read(key)?, clients.map(read).transpose()?.as_deref())
+}
+
+/// A new pair for a server that is reached as `host`, with the values of [`CONTROL_VARIABLES`].
+pub(super) fn pinned_pair(host: &str) -> anyhow::Result<(TlsAcceptor, [String; 3])> {
+    let [server, client] = [host, "client"].map(|name| rcgen::generate_simple_self_signed([name.to_owned()]));
+    let (server, client) = (server?, client?);
+    let values = [server.cert.pem(), client.cert.pem(), client.signing_key.serialize_pem()];
+    Ok((acceptor(&values[0], &server.signing_key.serialize_pem(), Some(&values[1]))?, values))
+}
+
+pub(super) fn control_connector() -> anyhow::Result<TlsConnector> {
+    let [server, certificate, key] = CONTROL_VARIABLES.map(|name| {
+        env::var(name).with_context(|| format!("the control API needs {name}, which only init programs get"))
+    });
+    let (chain, key) = identity(&certificate?, &key?)?;
+    Ok(Arc::new(tls::client().with_root_certificates(tls::roots(&server?)).with_client_auth_cert(chain, key)?).into())
+}
+
+/// The most specific part first, as RFC 4514 writes it.
+pub(super) fn subject(certificate: &CertificateDer<'_>) -> Option<String> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(certificate).ok()?;
+    let escape = |text: &str| {
+        text.chars().flat_map(|c| r#",+"\<>;"#.contains(c).then_some('\\').into_iter().chain([c])).collect::<String>()
+    };
+    let parts = certificate.subject().iter_attributes().map(|part| {
+        let name =
+            oid2abbrev(part.attr_type(), oid_registry()).map_or_else(|_| part.attr_type().to_string(), str::to_owned);
+        Some(format!("{name}={}", escape(part.as_str().ok()?)))
+    });
+    let mut parts: Vec<_> = parts.collect::<Option<_>>()?;
+    parts.reverse();
+    Some(parts.join(","))
+}
+
+fn acceptor(certificate: &str, key: &str, clients: Option<&str>) -> anyhow::Result<TlsAcceptor> {
+    let verifier = match clients {
+        Some(pem) => WebPkiClientVerifier::builder_with_provider(
+            Arc::new(tls::roots(pem)),
+            Arc::new(aws_lc_rs::default_provider()),
+        )
+        .build()
+        .context("the clients' authorities must be certificates in PEM")?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let (chain, key) = identity(certificate, key)?;
+    Ok(Arc::new(tls::server().with_client_cert_verifier(verifier).with_single_cert(chain, key)?).into())
+}
+
+/// The parser's own error may quote a line of the key.
+fn identity(certificate: &str, key: &str) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+    let chain = CertificateDer::pem_slice_iter(certificate.as_bytes()).collect::<Result<_, _>>();
+    chain
+        .ok()
+        .zip(PrivateKeyDer::from_pem_slice(key.as_bytes()).ok())
+        .ok_or_else(|| anyhow!("the certificate and its key must be in PEM, and not encrypted"))
+}
