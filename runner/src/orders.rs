@@ -13,7 +13,7 @@ use tallygate_model::{
     order::{Action, Call, Ending, Exec, Order, Rejection, Reply, Submission},
     usage::ServiceId,
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use uuid::Uuid;
 
 use crate::{
@@ -121,8 +121,12 @@ impl<P: Platform> Desk<'_, P> {
         let annotations = [(ORDER_ANNOTATION.to_owned(), serde_json::to_string(&facts)?)].into();
         let mut queues = runner.queues_changed.subscribe();
         runner.platform.create(NewJob { key: self.key(id), spec: plan.spec, annotations }).await?;
+        let deadline = Instant::now() + WAIT;
         // So that the order is in the queue by the time that its owner knows of it.
-        timeout(WAIT, queues.wait_for(|()| self.find(id).is_some())).await??;
+        // Not by `wait_for`, which would take the jobs' lock under the channel's: all others take them the other way round.
+        while self.find(id).is_none() {
+            timeout_at(deadline, queues.changed()).await??;
+        }
         Ok(Reply::Done)
     }
 
