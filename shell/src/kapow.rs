@@ -76,13 +76,17 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// In `set RESOURCE VALUE`, the value is often a client's, and must not pass for a flag such as `--data-url=...`.
-pub fn shield_value(arguments: &mut Vec<OsString>) {
-    if let [_, command, resource, _] = &arguments[..]
+/// In a script, what follows `set RESOURCE` is often a client's, and must not pass for a flag such as `--data-url=...`.
+/// No client knows the handler's id, so a line that has it there is the script's own.
+pub fn shield_value(arguments: &mut Vec<OsString>, handler: &str) {
+    let starts_with = |argument: &OsString, start: &[u8]| argument.as_encoded_bytes().starts_with(start);
+    if let [_, command, rest @ ..] = &arguments[..]
         && (command == "set" || command == "response")
-        && !resource.as_encoded_bytes().starts_with(b"-")
+        && let Some(resource) = rest.iter().position(|argument| starts_with(argument, b"/"))
+        && !rest[..resource].iter().any(|argument| argument == "--")
+        && !rest[resource..].iter().any(|argument| argument.as_encoded_bytes().ends_with(handler.as_bytes()))
     {
-        arguments.insert(2, "--".into());
+        arguments.insert(2 + resource, "--".into());
     }
 }
 

@@ -54,7 +54,9 @@ fn arguments() -> Vec<OsString> {
     if let Some(name) = name.filter(|name| name == "request" || name == "response") {
         arguments.splice(..1, ["kapow".into(), name]);
     }
-    kapow::shield_value(&mut arguments);
+    if let Ok(handler) = env::var("KAPOW_HANDLER_ID") {
+        kapow::shield_value(&mut arguments, &handler);
+    }
     arguments
 }
 

@@ -109,7 +109,11 @@ impl Drop for Kapow {
 fn the_specifications_examples_run_as_written() {
     let init = "kapow route add -X GET '/list/{ip}' -c 'echo -sL $(request /matches/ip) | response /body'";
     for command in ["start", ""] {
-        assert_eq!(Kapow::new(command, init).get("/list/127.0.0.1").text(), "-sL 127.0.0.1\n");
+        let kapow = Kapow::new(command, init);
+        assert_eq!(
+            [kapow.get("/list/127.0.0.1").text(), kapow.run("curl $KAPOW_URL/list/127.0.0.1").ok()],
+            ["-sL 127.0.0.1\n"; 2]
+        );
     }
     let kapow = Kapow::new("start", "");
     let route = r#"{"method": "GET", "url_pattern": "/hello", "entrypoint": null, "command": "echo Hello World | response /body"}"#;
@@ -224,7 +228,10 @@ fn a_script_reads_the_whole_resource_tree() {
                 "method path version matches/name params/q params/empty headers/x-a cookies/c form/f form/q",
                 "-H 'X-A: 1' -b 'b=0; c=\"2\"' -d f=%C3%A4"
             ),
-            "POST\n/a b\nHTTP/1.1\na b\n1 2\n\n1\n2\nä\n1 2\n"
+            format!(
+                "POST\n/a b{}\nHTTP/1.1\na b\n1 2\n\n1\n2\nä\n1 2\n",
+                if command == "start" { "?q=1+2&q=3&empty" } else { "" }
+            )
         );
         assert_eq!(ask("host headers/Host body body", "-H 'Host: h:1' -d once"), "h:1\nh:1\nonce\n\n");
         assert_eq!(ask("params/absent nonsense", "-d x"), "Resource Item Not Found\n\nInvalid Resource Path\n\n");
@@ -246,7 +253,7 @@ fn a_script_reads_the_whole_resource_tree() {
 fn a_script_sets_its_head_in_any_order() {
     let script = "echo '<h1>Hi</h1>' | response /body; echo 418 | response /status; response /headers/X-A 1; echo 2 | response /headers/X-A
         response /cookies/c 'a b'; response /headers/Content-Length 1; kapow set /response/body more; kapow set /server/log/app noted
-        (response /status 999; response /status x) 2>&1 | response /body";
+        (response /status 99; response /status x) 2>&1 | response /body";
     for (command, header, kind) in [("start", "2", None), ("server", "1 2", Some("text/html; charset=utf-8"))] {
         let kapow = Kapow::with(command, &[("GET /", script)]);
         let response = kapow.get("/");
@@ -268,7 +275,7 @@ fn a_script_that_fails_gives_500_unless_it_has_set_something() {
         ("GET /body", "response /body stands; kill -9 $$"),
         ("GET /nothing", "true"),
     ];
-    for command in ["start", "server --debug"] {
+    for command in ["start", "server --debug=true --clientauth=false"] {
         let kapow = Kapow::with(command, &routes);
         kapow.run("kapow route add /absent -e /absent").ok();
         let outcome =
@@ -285,7 +292,8 @@ fn a_script_that_fails_gives_500_unless_it_has_set_something() {
 fn request_data_is_never_run_and_cannot_split_a_header() {
     let routes = [
         ("POST /echo/{x}", "(request /matches/x; request /params/x; request /form/x) | response /body"),
-        ("GET /value", r#"response /body "$(request /params/x)""#),
+        ("GET /value", r#"kapow set --handler $KAPOW_HANDLER_ID /response/body "$(request /params/x)""#),
+        ("GET /flag", "printf in | kapow set /response/body --handler=$KAPOW_HANDLER_ID"),
         (
             "GET /header",
             "request /params/x | response /headers/X-Echo; request /params/x | response /cookies/c; response /body ok",
@@ -302,6 +310,7 @@ fn request_data_is_never_run_and_cannot_split_a_header() {
     for flag in ["--help", "--data-url=http://127.0.0.1:1", "--", "-"] {
         assert_eq!(kapow.get(&format!("/value?x={flag}")).text(), flag);
     }
+    assert_eq!(kapow.get("/flag").text(), "in");
     let response = kapow.get("/header?x=a%0d%0aX-Split:%201");
     assert_eq!(
         (["x-split", "x-echo", "set-cookie"].map(|name| response.headers.get(name)), &*response.text()),
@@ -346,7 +355,8 @@ fn each_line_of_a_stream_arrives_at_once_and_the_group_ends_when_the_client_leav
 
         kapow.run("rm pid").ok();
         let mut client = kapow.client();
-        client.start("GET /quiet", &[]).unwrap();
+        client.start("GET /quiet", &["Content-Length: 30000"]).unwrap();
+        client.write([0; 30_000]).unwrap();
         found(|| kapow.file("pid"));
         drop(client);
         kapow.await_gone();
@@ -371,6 +381,22 @@ fn scripts_have_a_timeout_and_a_cap_and_end_with_the_server() {
 }
 
 #[test]
+fn a_response_that_is_not_read_counts_as_a_running_script() {
+    let kapow = Kapow::with(
+        "start --max-scripts 1",
+        &[("GET /", "head -c 15000000 /dev/zero | response /body"), ("GET /small", "true")],
+    );
+    let mut client = kapow.client();
+    client.start("GET /", &[]).unwrap();
+    assert_eq!(
+        (client.head().unwrap().headers.get("content-length"), kapow.get("/small").status),
+        (Some("15000000"), 503)
+    );
+    drop(client);
+    eventually(200, || kapow.get("/small").status);
+}
+
+#[test]
 fn init_programs_run_as_their_generation_says() {
     let directory = TempDir::new().unwrap();
     let file = |name: &str, text: &str, mode| {
@@ -382,6 +408,13 @@ fn init_programs_run_as_their_generation_says() {
     let route = r#"kapow route add / -c "response /body '[$WORD]'""#;
     let (plain, failing) = (file("plain", "WORD=shared", 0o644), file("failing", "#!/bin/false\n", 0o755));
     assert_eq!(Kapow::new(&format!("start {plain}"), route).get("/").text(), "[shared]");
+    let pipe = directory.path().join("pipe");
+    sh(&format!("mkfifo {}", pipe.display()));
+    let piped = std::thread::scope(|scope| {
+        scope.spawn(|| fs::write(&pipe, "WORD=piped"));
+        Kapow::new(&format!("start {}", pipe.display()), route)
+    });
+    assert_eq!(piped.get("/").text(), "[piped]");
     let kapow = Kapow::new(&format!("server {failing}"), route);
     assert_eq!(kapow.get("/").text(), "[]");
     eventually(true, || kapow.daemon.log().contains("an init program failed"));

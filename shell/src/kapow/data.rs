@@ -48,7 +48,10 @@ async fn read(handler: Result<&Handler, Failure>, resource: &[&str], generation:
     let value: Option<Vec<u8>> = match *resource {
         ["request", "method"] => Some(head?.method.as_str().into()),
         ["request", "host"] => header(HOST.as_str())?.or(Some(Vec::new())),
-        ["request", "path"] => Some(percent_decode_str(head?.uri.path()).collect()),
+        ["request", "path"] => {
+            let whole = head?.uri.path_and_query().filter(|_| generation == Generation::Specification);
+            Some(percent_decode_str(whole.map_or(head?.uri.path(), |whole| whole.as_str())).collect())
+        }
         ["request", "version"] => Some(format!("{:?}", head?.version).into()),
         ["request", "remote"] => Some(handler?.peer.address.to_string().into()),
         ["request", "matches", name] => form::first(handler?.matches.iter().cloned(), name),

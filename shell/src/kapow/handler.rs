@@ -11,16 +11,20 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use futures::StreamExt;
+use bytes::Bytes;
+use futures::TryStreamExt;
 use http::{
     StatusCode, Uri,
-    header::{LOCATION, RETRY_AFTER},
+    header::{CONTENT_LENGTH, LOCATION, RETRY_AFTER},
     request::Parts,
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use tallygate_model::job::Exit;
 use tallygate_runtime::lock;
-use tokio::{sync::OnceCell, time::timeout};
+use tokio::{
+    sync::{OnceCell, OwnedSemaphorePermit},
+    time::timeout,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -35,6 +39,8 @@ use super::{
 pub(super) const ESCAPED_IN_PATHS: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+const SMALL_BYTES: u64 = 64 * 1024;
+
 pub(super) struct Handler {
     pub(super) route: Arc<Route>,
     pub(super) matches: Matches,
@@ -43,6 +49,12 @@ pub(super) struct Handler {
     pub(super) reply: Reply,
     body: Mutex<Body>,
     form: OnceCell<Result<Form, Failure>>,
+}
+
+/// Counts as a running script until it has left, so that clients that do not read cannot fill the memory.
+struct Unsent {
+    bytes: Bytes,
+    _permit: Arc<OwnedSemaphorePermit>,
 }
 
 pub(super) async fn serve(server: Arc<Server>, peer: Peer, request: Request) -> Response {
@@ -59,6 +71,8 @@ pub(super) async fn serve(server: Arc<Server>, peer: Peer, request: Request) -> 
         return (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")]).into_response();
     };
 
+    let permit = Arc::new(permit);
+    let sending = permit.clone();
     let ((reply, response), abandoned) = (Reply::new(server.generation), server.stopping.child_token());
     // Dropped with this future or with the body, when the client leaves.
     let presence = abandoned.clone().drop_guard();
@@ -70,10 +84,22 @@ pub(super) async fn serve(server: Arc<Server>, peer: Peer, request: Request) -> 
         abandoned.run_until_cancelled(handler.reply.finish(ending)).await;
     });
     let response = response.await.unwrap_or_else(|_| StatusCode::SERVICE_UNAVAILABLE.into_response());
-    if response.body().size_hint().exact().is_some() {
-        return response;
+    let (mut head, body) = response.into_parts();
+    match body.size_hint().exact() {
+        Some(..=SMALL_BYTES) => return Response::from_parts(head, body),
+        length => head.headers.extend(length.map(|length| (CONTENT_LENGTH, length.into()))),
     }
-    response.map(|body| Body::from_stream(body.into_data_stream().inspect(move |_| _ = &presence)))
+    let chunks = body.into_data_stream().map_ok(move |bytes| {
+        let _ = &presence;
+        Bytes::from_owner(Unsent { bytes, _permit: sending.clone() })
+    });
+    Response::from_parts(head, Body::from_stream(chunks))
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 impl Handler {

@@ -1,14 +1,20 @@
 //! Serves HTTP/1.1 on one port, with or without TLS.
 
-use std::{convert::Infallible, net::SocketAddr, time::Duration};
+use std::{
+    convert::Infallible,
+    io,
+    net::SocketAddr,
+    os::fd::{AsFd, OwnedFd},
+    time::Duration,
+};
 
 use axum::{body::Body, extract::Request, response::Response};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tallygate_runtime::net;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpListener,
+    io::{AsyncRead, AsyncWrite, Interest},
+    net::{TcpListener, TcpStream},
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
@@ -34,13 +40,31 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
         let ((stream, address), tls, answer) = (net::accept(&listener).await, tls.clone(), answer.clone());
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         tokio::spawn(async move {
-            let Some(tls) = tls else { return converse(stream, Peer { address, subject: None }, answer).await };
-            if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
-                let subject = stream.get_ref().1.peer_certificates().and_then(|chain| tls::subject(chain.first()?));
-                converse(stream, Peer { address, subject }, answer).await;
+            let departure = departure(stream.as_fd().try_clone_to_owned());
+            let conversation = async {
+                let Some(tls) = tls else { return converse(stream, Peer { address, subject: None }, answer).await };
+                if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+                    let subject = stream.get_ref().1.peer_certificates().and_then(|chain| tls::subject(chain.first()?));
+                    converse(stream, Peer { address, subject }, answer).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                () = conversation => {}
+                Ok(()) = departure => {}
             }
         });
     }
+}
+
+/// Ends when the peer has hung up, which hyper does not notice behind a body that nobody reads.
+async fn departure(socket: io::Result<OwnedFd>) -> io::Result<()> {
+    let socket = TcpStream::from_std(socket?.into())?;
+    while !socket.ready(Interest::READABLE).await?.is_read_closed() {
+        // Leaves the data where it is, and waits for the next event.
+        let _ = socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+    }
+    Ok(())
 }
 
 async fn converse<F: Future<Output = Response>>(

@@ -56,7 +56,9 @@ impl Reply {
         let number = str::from_utf8(value).ok().and_then(|text| text.parse::<i64>().ok());
         let number = number.ok_or(Failure(StatusCode::UNPROCESSABLE_ENTITY, "Non Integer Value"))?;
         let status = u16::try_from(number).ok().and_then(|number| StatusCode::from_u16(number).ok());
-        let status = status.filter(|status| status.canonical_reason().is_some() && !status.is_informational());
+        let is_known =
+            |status: &StatusCode| self.generation == Generation::Specification || status.canonical_reason().is_some();
+        let status = status.filter(|status| is_known(status) && !status.is_informational());
         let status = status.ok_or(Failure(StatusCode::BAD_REQUEST, "Invalid Status Code"))?;
         self.edit(|draft| {
             draft.status = Some(status);
@@ -177,17 +179,20 @@ impl Draft {
 
 /// Scripts of the release rely on its guess for pages. Browsers recognise images and the like by themselves.
 fn content_type(body: &[u8]) -> &'static str {
-    const TAGS: [&str; 12] =
-        ["!doctype html", "html", "head", "body", "h1", "div", "p", "a", "b", "table", "title", "!--"];
+    const TAGS: &str = "!doctype html,html,head,script,iframe,h1,div,font,table,a,style,title,b,body,br,p,!--";
     let start = body[..body.len().min(512)].trim_ascii_start().to_ascii_lowercase();
-    let opens = |tag: &&str| {
+    let opens = |tag: &str| {
         start
             .strip_prefix(b"<")
             .and_then(|rest| rest.strip_prefix(tag.as_bytes()))
             .is_some_and(|rest| matches!(rest, [b' ' | b'>', ..]))
     };
-    if TAGS.iter().any(opens) {
+    if TAGS.split(',').any(opens) {
         "text/html; charset=utf-8"
+    } else if start.starts_with(b"<?xml") {
+        "text/xml; charset=utf-8"
+    } else if start.starts_with(b"%pdf-") {
+        "application/pdf"
     } else if start.iter().any(|&byte| byte < b' ' && !b"\t\n\x0c\r\x1b".contains(&byte)) {
         "application/octet-stream"
     } else {

@@ -15,6 +15,7 @@ use std::{
 
 use anyhow::Context;
 use axum::{extract::Request, response::Response};
+use clap::ArgAction;
 use http::{StatusCode, uri::Authority};
 use tallygate_model::{job::Exit, page};
 use tallygate_runtime::{net, signal};
@@ -25,7 +26,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Failure, Generation, NAMES, control, data,
     handler::{self, Handler},
-    listen,
+    listen::{self, Peer},
     routes::Table,
     script::{Output, Scripts},
     tls::{self, CONTROL_VARIABLES},
@@ -46,8 +47,8 @@ pub struct Options {
     #[arg(long, value_name = "FILE", requires = "certfile")]
     keyfile: Option<PathBuf>,
     /// Admit only clients that have a certificate
-    #[arg(long, requires_all = ["certfile", "clientcafile"], num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    clientauth: Option<bool>,
+    #[arg(long, requires_ifs = [("true", "certfile"), ("true", "clientcafile")], action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value_t, default_missing_value = "true")]
+    clientauth: bool,
     /// The authorities of those certificates
     #[arg(long, value_name = "FILE", requires = "clientauth")]
     clientcafile: Option<PathBuf>,
@@ -61,7 +62,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", value_parser = address)]
     data_bind: Option<SocketAddr>,
     /// Log what scripts print
-    #[arg(long)]
+    #[arg(long, action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value_t, default_missing_value = "true")]
     debug: bool,
     /// End a script after so many seconds [default: never]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
@@ -93,7 +94,7 @@ struct Apis {
 /// Serves until SIGTERM, and then ends the scripts that are running.
 pub(super) async fn run(options: Options, generation: Generation) -> anyhow::Result<()> {
     let (stopping, is_release) = (signal::termination()?, generation == Generation::Release);
-    let clients = options.clientcafile.as_deref().filter(|_| options.clientauth == Some(true));
+    let clients = options.clientcafile.as_deref().filter(|_| options.clientauth);
     let user_tls = options
         .certfile
         .as_ref()
@@ -161,25 +162,33 @@ impl Server {
     fn serve_apis(self: &Arc<Self>, listener: TcpListener, tls: Option<tokio_rustls::TlsAcceptor>, apis: Apis) {
         // With TLS, the client's certificate keeps pages out.
         let (server, is_open) = (self.clone(), apis.control && tls.is_none());
-        tokio::spawn(listen::serve(listener, tls, move |_, request| {
+        tokio::spawn(listen::serve(listener, tls, move |peer, request| {
             let server = server.clone();
             async move {
                 server
-                    .answer(apis, is_open, request)
+                    .answer(apis, is_open, peer, request)
                     .await
                     .unwrap_or_else(|failure| failure.response(server.generation))
             }
         }));
     }
 
-    async fn answer(&self, apis: Apis, is_open: bool, request: Request) -> Result<Response, Failure> {
+    async fn answer(
+        self: &Arc<Self>,
+        apis: Apis,
+        is_open: bool,
+        peer: Peer,
+        request: Request,
+    ) -> Result<Response, Failure> {
         if is_open {
             page::check(request.headers(), true).map_err(|reason| Failure(StatusCode::FORBIDDEN, reason))?;
         }
-        if apis.data && (!apis.control || request.uri().path().starts_with("/handlers")) {
-            data::serve(self, request).await
-        } else {
-            control::serve(self, request).await
+        match request.uri().path().split('/').nth(1) {
+            _ if !apis.control => data::serve(self, request).await,
+            Some("handlers") if apis.data => data::serve(self, request).await,
+            // The specification's own example calls a route at KAPOW_URL.
+            Some(first) if apis.data && first != "routes" => Ok(handler::serve(self.clone(), peer, request).await),
+            _ => control::serve(self, request).await,
         }
     }
 
@@ -229,9 +238,12 @@ impl Server {
 
 /// Whether the kernel can run the file. Old init files have neither the permission nor the first line for it.
 fn runs_itself(program: &Path) -> io::Result<bool> {
-    let (file, mut start) = (File::open(program)?, Vec::new());
-    (&file).take(4).read_to_end(&mut start)?;
-    Ok(file.metadata()?.permissions().mode() & 0o111 != 0 && (start.starts_with(b"#!") || start == b"\x7fELF"))
+    let (file, mut start) = (program.metadata()?, Vec::new());
+    // To look into a pipe would take from it.
+    if file.is_file() && file.permissions().mode() & 0o111 != 0 {
+        File::open(program)?.take(4).read_to_end(&mut start)?;
+    }
+    Ok(start.starts_with(b"#!") || start == b"\x7fELF")
 }
 
 /// A directory in which this program has each of Kapow!'s names.
