@@ -89,7 +89,7 @@ fn reword(message: &str) -> String {
     let expected = match expected {
         "a string" => "a string (put it in quotes)",
         "a sequence" => "a list",
-        "u16" | "u32" | "u64" | "i32" | "i64" => "a whole number",
+        "u16" | "u32" | "u64" | "usize" | "i32" | "i64" => "a whole number",
         _ if expected.starts_with("struct ") => "a map of fields",
         _ => expected,
     };
