@@ -45,5 +45,6 @@ tools:
 	@scripts/need cc=build-essential curl openssl ps=procps
 
 peers: tools
-	@scripts/need git sqlite3 ss=iproute2 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux
+	@scripts/need git sqlite3 ss=iproute2 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux \
+	  /usr/sbin/kea-dhcp4=kea-dhcp4-server /usr/sbin/kea-dhcp6=kea-dhcp6-server /usr/sbin/kea-ctrl-agent=kea-ctrl-agent
 	@scripts/peers

@@ -1,6 +1,6 @@
 //! ShellJobs on a single machine: each attempt is a child process that runs the wrapper.
 
-mod setting;
+pub(crate) mod setting;
 
 use std::{
     collections::HashMap,

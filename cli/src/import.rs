@@ -3,6 +3,7 @@
 mod boefje;
 mod gap8;
 mod htpasswd;
+mod kea;
 mod oci;
 mod vigrid;
 
@@ -35,6 +36,8 @@ enum Source {
     Gap8(gap8::Options),
     /// The configuration file of the Vigrid Shell API
     Vigrid(vigrid::Options),
+    /// The configuration file of Kea's Control Agent
+    Kea(kea::Options),
     /// An OpenKAT boefje: its boefje.json or that file's directory, an OCI layout, or an image in a registry
     Boefje(boefje::Options),
 }
@@ -53,6 +56,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         Source::Htpasswd(source) => htpasswd::import(&mut import, &source, service)?,
         Source::Gap8(source) => gap8::import(&mut import, &source, service)?,
         Source::Vigrid(source) => vigrid::import(&mut import, &source, service.unwrap_or("vigrid"))?,
+        Source::Kea(source) => kea::import(&mut import, &source, service.unwrap_or("kea"))?,
         Source::Boefje(source) => boefje::import(&mut import, source).await?,
     }
     for resource in &mut import.resources {

@@ -63,8 +63,13 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+fn main() -> ExitCode {
+    // `tallygate run` has this program host its scripts, and be their `kapow`, `request` and `response`.
+    if tallygate_shell::program::is_called() { tallygate_shell::program::main() } else { tallygate() }
+}
+
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> ExitCode {
+async fn tallygate() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logs.install(Format::Text);
     match dispatch(arguments.command).await {
@@ -80,7 +85,7 @@ async fn main() -> ExitCode {
 
 async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Run(options) => run::run(options).await?,
+        Command::Run(options) => return run::run(options).await,
         Command::Check(options) => check::run(&options).await?,
         Command::User(options) => user::run(options).await?,
         Command::Hash(options) => password::run(&options)?,

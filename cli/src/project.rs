@@ -26,6 +26,7 @@ use crate::{
 pub(crate) struct Project {
     pub(crate) directory: Directory,
     pub(crate) roster: Roster,
+    pub(crate) services: Vec<(ServiceId, Arc<Resource>)>,
     /// In order of age.
     pub(crate) jobs: Vec<(Arc<Resource>, NewJob)>,
     /// Resources that are defined twice. The first definition counts.
@@ -46,7 +47,7 @@ pub(crate) struct Directory {
 
 #[derive(Default)]
 struct Group<'a> {
-    service: Option<(&'a Resource, &'a AuthServiceSpec)>,
+    service: Option<(&'a Arc<Resource>, &'a AuthServiceSpec)>,
     users: Vec<(&'a Resource, UserInput<'a>)>,
 }
 
@@ -118,6 +119,7 @@ impl Project {
             }
             if let Some((resource, _)) = service {
                 project.blame(resource, compiled.problem.as_ref());
+                project.services.push((id.clone(), resource.clone()));
                 project.roster.services.push(id.clone());
                 project.directory.configs.insert(id, Arc::new(compiled.config));
             }

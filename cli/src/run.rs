@@ -1,7 +1,9 @@
 //! `tallygate run`: gates and ledger on one machine.
 
+mod agents;
 mod files;
 mod management;
+mod scripts;
 mod service;
 mod status;
 
@@ -10,6 +12,7 @@ use std::{
     fs::File,
     net::{IpAddr, SocketAddr},
     path::PathBuf,
+    process::ExitCode,
     sync::Arc,
     time::Duration,
 };
@@ -19,20 +22,26 @@ use futures::future::join_all;
 use jiff::Timestamp;
 use tallygate_crds::certificate;
 use tallygate_ledger::Ledger;
-use tallygate_model::{config::Identity, usage::ServiceId};
+use tallygate_model::{
+    config::Identity,
+    control::{Action, Reply},
+    usage::ServiceId,
+};
 use tallygate_runner::{Limits, Platform};
 use tallygate_runtime::{admin, logs::Causes, net, signal};
 use tallygate_sidecar::management::{Api, Hub, private_address};
 use tokio::{
     signal::unix::{self, SignalKind},
-    sync::{mpsc, oneshot, watch},
+    sync::{mpsc, watch},
     time::{Instant, sleep},
 };
 use tokio_util::sync::CancellationToken;
 
 use self::{
+    agents::Agents,
     files::Files,
-    service::{Backends, Service},
+    scripts::Hosts,
+    service::{Backends, Request, Service},
     status::{Status, View},
 };
 use crate::{
@@ -81,16 +90,20 @@ struct Machine {
     state: State,
     ledger: Ledger,
     backends: Backends,
+    scripts: Hosts,
+    agents: Agents,
     certificates: HashMap<ServiceId, Identity>,
     /// What has been logged about the manifests as they are now.
     logged: BTreeSet<Diagnostic>,
     /// As it was last saved.
     roster: Option<Roster>,
     hub: Option<Arc<Hub>>,
+    /// Whether pinned files have changed.
+    tampered: bool,
     view: watch::Sender<View>,
 }
 
-pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
+pub(crate) async fn run(options: Options) -> anyhow::Result<ExitCode> {
     let terminated = signal::termination()?;
     let hangups = unix::signal(SignalKind::hangup())?;
     let temporary;
@@ -122,18 +135,20 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let api_listener =
         options.management.map(net::listen).transpose().context("choose another --management address")?;
 
-    let (runner, (reloads, reload_requests)) =
-        (Host::runner(Store::new(root), &ledger, options.limits), mpsc::channel(1));
+    let (runner, (requests, requested)) = (Host::runner(Store::new(root), &ledger, options.limits), mpsc::channel(1));
     runner.platform.load();
     let mut machine = Machine {
         bind: options.bind,
+        scripts: Hosts::new().context("cannot make a temporary directory")?,
+        agents: Agents::new(state.control(), options.bind),
         state,
         ledger,
-        backends: Backends { runner: runner.clone(), reloads, pinned: options.pin },
+        backends: Backends { runner: runner.clone(), requests, pinned: options.pin },
         certificates: HashMap::new(),
         logged: BTreeSet::new(),
         roster: None,
         hub: None,
+        tampered: false,
         view: watch::Sender::default(),
     };
     let result = async {
@@ -147,8 +162,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
             admin_listener,
             Status(machine.view.subscribe(), machine.ledger.clone(), machine.hub.clone()),
         ));
-        terminated.run_until_cancelled(machine.follow(&mut files, hangups, reload_requests)).await;
-        Ok(())
+        Ok(terminated.run_until_cancelled(machine.follow(&mut files, hangups, requested)).await.unwrap_or_default())
     }
     .await;
     let services = machine.view.borrow().services.clone();
@@ -157,6 +171,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         join_all(machine.hub.iter().map(|hub| hub.stop())),
         runner.platform.stop()
     );
+    machine.scripts.stop().await;
     let _ = tokio::time::timeout(LOCK_PATIENCE, machine.ledger.close()).await;
     ensure!(
         safe.into_iter().chain(safe_too).all(|safe| safe),
@@ -200,35 +215,78 @@ impl Machine {
         }
     }
 
+    /// Ends when a command says so.
     async fn follow(
         &mut self,
         files: &mut Files,
         mut hangups: unix::Signal,
-        mut requests: mpsc::Receiver<oneshot::Sender<bool>>,
-    ) {
-        let (mut compiled, mut tampered) = (Instant::now(), false);
+        mut requests: mpsc::Receiver<Request>,
+    ) -> ExitCode {
+        let mut compiled = Instant::now();
         loop {
-            let (asked, asker) = tokio::select! {
-                () = sleep(POLL) => (false, None),
-                _ = hangups.recv() => (true, None),
-                asker = requests.recv() => (true, asker),
-            };
-            let reread =
-                asked && files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}")).is_ok();
-            if reread || !self.backends.pinned && files.refresh() || compiled.elapsed() > RESYNC {
-                let project = self.compile(files);
-                self.apply(project, files).await;
+            tokio::select! {
+                () = sleep(POLL) => {}
+                _ = hangups.recv() => drop(self.reload(files).await),
+                Some(request) = requests.recv() => match request {
+                    Request::Reload(done) => drop(done.send(self.reload(files).await)),
+                    Request::Control(key, action, done) => {
+                        let exit = if let Action::Shutdown { exit_value } = action { Some(exit_value) } else { None };
+                        let reply = self.control(&key, action, files).await;
+                        let _ = done.send(reply.unwrap_or_else(|error| Reply::error(format!("{error:#}"))));
+                        if let Some(exit) = exit {
+                            return exit.into();
+                        }
+                    }
+                },
+            }
+            if !self.backends.pinned && files.refresh() || compiled.elapsed() > RESYNC {
+                self.rebuild(files).await;
                 compiled = Instant::now();
             }
-            if self.backends.pinned {
-                if !std::mem::replace(&mut tampered, !files.are_unchanged()) && tampered {
-                    tracing::error!("the pinned files have changed; answering 503 until they are reloaded or put back");
-                }
-                self.view.borrow().services.values().for_each(|service| service.gate.tenant().set_tampered(tampered));
-            }
-            asker.map(|asker| asker.send(reread));
+            self.check_pin(files);
             self.backends.runner.platform.read_inbox().await;
         }
+    }
+
+    /// Whether the files could be read.
+    async fn reload(&mut self, files: &mut Files) -> bool {
+        let reread = files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}")).is_ok();
+        if reread {
+            self.rebuild(files).await;
+            self.check_pin(files);
+        }
+        reread
+    }
+
+    async fn control(&mut self, key: &agents::Key, action: Action, files: &mut Files) -> anyhow::Result<Reply> {
+        tracing::info!(service = %key.0, route = key.1, ?action, "carrying out a control command");
+        match action {
+            Action::Set(agent) => self.agents.set(key, agent)?,
+            Action::Reload => {
+                // The cause may quote the files, which are not every user's to read.
+                let reread = files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}"));
+                ensure!(reread.is_ok(), "the files have a mistake; see the log");
+                self.agents.reload(key);
+            }
+            Action::Write { filename } => return self.agents.write(key, filename.as_deref()),
+            Action::Shutdown { .. } => return Ok(Reply::success("Control Agent is shutting down")),
+        }
+        self.rebuild(files).await;
+        Ok(Reply::success("Configuration applied successfully."))
+    }
+
+    fn check_pin(&mut self, files: &mut Files) {
+        if self.backends.pinned {
+            if !std::mem::replace(&mut self.tampered, !files.are_unchanged()) && self.tampered {
+                tracing::error!("the pinned files have changed; answering 503 until they are reloaded or put back");
+            }
+            self.view.borrow().services.values().for_each(|service| service.gate.tenant().set_tampered(self.tampered));
+        }
+    }
+
+    async fn rebuild(&mut self, files: &Files) {
+        let project = self.compile(files);
+        self.apply(project, files).await;
     }
 
     fn compile(&mut self, files: &Files) -> Project {
@@ -239,11 +297,13 @@ impl Machine {
         Project::compile(files.resources(), &seed, |id, spec| self.certificate(id, spec.domain.as_deref()))
     }
 
-    async fn apply(&mut self, project: Project, files: &Files) {
+    async fn apply(&mut self, mut project: Project, files: &Files) {
+        self.agents.apply(&mut project.directory.configs);
         let (directory, host) = (Arc::new(project.directory), &self.backends.runner.platform);
         host.directory.send_replace(directory.clone());
         let mut problems: Vec<_> =
             project.problems.into_iter().map(|(_, problem)| problem).chain(project.duplicates).collect();
+        problems.extend(self.scripts.apply(&project.services, &directory));
         for (resource, job) in project.jobs {
             let submitted = match host.stored(&job.key) {
                 Ok(None) => host.create(job).await,
@@ -263,9 +323,16 @@ impl Machine {
             .filter(|(id, _)| !directory.configs.contains_key(id))
             .for_each(|(id, service)| service.withdraw(id));
         for id in directory.configs.keys() {
-            services
-                .entry(id.clone())
-                .or_insert_with(|| Service::start(id, self.bind, &self.state, &self.ledger, self.backends.clone()));
+            services.entry(id.clone()).or_insert_with(|| {
+                Service::start(
+                    id,
+                    self.bind,
+                    &self.state,
+                    self.scripts.directory(id),
+                    &self.ledger,
+                    self.backends.clone(),
+                )
+            });
         }
         self.view.send_replace(View { services: services.clone(), problems: problems.len() + files.broken() });
         self.logged = problems.into_iter().chain(project.notes).collect();

@@ -110,6 +110,11 @@ impl State {
         self.root.join("roster.json")
     }
 
+    /// Where `config-write` may write.
+    pub(crate) fn control(&self) -> PathBuf {
+        self.root.join("control")
+    }
+
     pub(crate) fn management(&self) -> PathBuf {
         self.root.join("management")
     }

@@ -151,7 +151,7 @@ pub struct EndpointSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16), inner(length(max = 32), pattern("^[A-Z][A-Z-]*$")))]
     pub methods: Vec<String>,
-    /// Match only this command, at an `exec` route's path `execute`.
+    /// Match only this command, at an `exec` route's path `execute` or at a `control` route's `from`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 128))]
     pub command: Option<String>,

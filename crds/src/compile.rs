@@ -4,6 +4,7 @@ mod access;
 mod credential;
 mod job;
 mod route;
+mod script;
 mod service;
 mod user;
 

@@ -13,6 +13,7 @@ pub mod duration;
 pub mod ledger_query;
 pub mod problem;
 pub mod route;
+pub mod script;
 pub mod service_user;
 pub mod shell_job;
 pub mod status;

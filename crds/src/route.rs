@@ -3,15 +3,19 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tallygate_model::{route::Upstream, script::host_name};
 
-use crate::service_user::{SecretKeyRef, SecretSource};
+use crate::{
+    script::{ControlSpec, HostSpec, ShellSpec},
+    service_user::{SecretKeyRef, SecretSource},
+};
 
 /// A path prefix and the one backend that serves it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)", "message": "set exactly one of to, exec and usage"},
-    {"rule": "!self.public || has(self.to)", "message": "only a route with to can be public"},
+    {"rule": "[has(self.to), has(self.shell), has(self.exec), has(self.control), has(self.usage)].exists_one(set, set)", "message": "set exactly one of to, shell, exec, control and usage"},
+    {"rule": "!self.public || has(self.to) || has(self.shell)", "message": "only a route with to or shell can be public"},
     {"rule": "!has(self.upstream) || has(self.to)", "message": "upstream is only for a route with to"},
 ]))]
 pub struct RouteSpec {
@@ -25,6 +29,12 @@ pub struct RouteSpec {
     /// How to talk to `to`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<UpstreamSpec>,
+    /// Scripts that answer requests here, as in Kapow!.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shell: Option<ShellSpec>,
+    /// A Kea Control Agent here: it forwards JSON commands to daemons' Unix sockets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub control: Option<ControlSpec>,
     /// An API here that takes orders for commands, and runs each as a ShellJob.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub exec: Option<ExecSpec>,
@@ -115,10 +125,32 @@ pub struct UpstreamCredential {
 }
 
 impl RouteSpec {
-    /// The pod's volume that the gate needs, and the directory at which to mount it.
+    /// The pod's volume that the gate needs for an upstream, and the directory at which to mount it.
     pub fn mount(&self) -> Option<(&str, String)> {
-        let upstream: tallygate_model::route::Upstream = self.to.as_ref()?.parse().ok()?;
+        let upstream: Upstream = self.to.as_ref()?.parse().ok()?;
         Some((self.upstream.as_ref()?.volume.as_ref()?, upstream.socket()?.rsplit_once('/')?.0.to_owned()))
+    }
+
+    /// The same for all of the route's sockets.
+    pub fn mounts(&self) -> impl Iterator<Item = (&str, String)> {
+        let daemons = self.control.iter().flat_map(|control| {
+            control
+                .sockets
+                .values()
+                .filter_map(|path| Some((control.volume.as_deref()?, path.rsplit_once('/')?.0.to_owned())))
+        });
+        self.mount().into_iter().chain(daemons)
+    }
+
+    /// The name and the settings of its scripts' host, if it has scripts.
+    pub fn host(&self) -> Option<(String, HostSpec<'_>)> {
+        let of_hooks = || self.control.as_ref().filter(|control| !control.hooks.is_empty()).map(ControlSpec::host);
+        Some((host_name(&self.from.parse().ok()?), self.shell.as_ref().map(ShellSpec::host).or_else(of_hooks)?))
+    }
+
+    /// The path of its `shell` or `control`, given its position.
+    pub fn host_field(&self, index: usize) -> String {
+        format!("spec.routes[{index}].{}", if self.shell.is_some() { "shell" } else { "control" })
     }
 }
 

@@ -182,7 +182,8 @@ pub struct UserAclSpec {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct CommandsSpec {
-    /// Regular expressions, searched for in `command argument...`. A match refuses, whatever `allow` says.
+    /// Regular expressions, searched for in `command argument...`, or for a control command in `command` and in
+    /// `command service`. A match refuses, whatever `allow` says.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub deny: Vec<String>,

@@ -96,6 +96,14 @@ impl Client {
         self.send(&format!("GET {target}"), headers).unwrap()
     }
 
+    #[track_caller]
+    pub fn post_json(&mut self, target: &str, header: &str, body: &str) -> Response {
+        let length = format!("Content-Length: {}", body.len());
+        self.start(&format!("POST {target}"), &["Content-Type: application/json", &length, header]).unwrap();
+        self.write(body).unwrap();
+        self.response().unwrap()
+    }
+
     /// Waits for the server's next move, and tells whether that is to close.
     pub fn is_closed(&mut self) -> bool {
         match self.0.fill_buf() {

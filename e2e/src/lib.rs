@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "test support: a panic is a failed test")]
 
 pub mod client;
+pub mod kea;
 pub mod management;
 pub mod manifests;
 mod message;

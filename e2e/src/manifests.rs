@@ -49,6 +49,9 @@ pub fn tls_secret(name: &str, certificate: &str, key: &str) -> Value {
 pub fn invalid() -> Vec<(Value, &'static str)> {
     let route = |route: Value| service(json!({"routes": [route]}));
     let with = |spec: Value| service(merged(json!({"routes": [{"from": "/", "to": "http://app"}]}), spec));
+    let script = |fields: Value| {
+        route(json!({"from": "/", "shell": {"routes": [merged(json!({"urlPattern": "/", "command": "ls"}), fields)]}}))
+    };
     let alice = |spec: Value| user("alice", "password", spec);
     let job = |spec: Value| resource("ShellJob", "job", merged(json!({"image": "alpine:3"}), spec));
     let reference = json!({"secretKeyRef": {"name": "a", "key": "b"}});
@@ -63,6 +66,13 @@ pub fn invalid() -> Vec<(Value, &'static str)> {
         (route(json!({"from": "/api/*", "to": "http://app"})), "spec.routes[0].from"),
         (route(json!({"from": "/", "to": "app:80"})), "spec.routes[0].to"),
         (route(json!({"from": "/", "to": "http://user:password@app"})), "spec.routes[0].to"),
+        (route(json!({"from": "/", "shell": {"routes": []}})), "spec.routes[0].shell.routes"),
+        (script(json!({"urlPattern": "x"})), "spec.routes[0].shell.routes[0].urlPattern"),
+        (script(json!({"method": "get"})), "spec.routes[0].shell.routes[0].method"),
+        (script(json!({"timeout": "0s"})), "spec.routes[0].shell.routes[0].timeout"),
+        (route(json!({"from": "/", "control": {}, "public": true})), "spec.routes[0]"),
+        (route(json!({"from": "/", "control": {}, "usage": {}})), "spec.routes[0]"),
+        (route(json!({"from": "/", "control": {"concurrency": 0}})), "spec.routes[0].control.concurrency"),
         (with(json!({"prot": 1})), "spec.prot"),
         (with(json!({"port": 0})), "spec.port"),
         (with(json!({"port": 65536})), "spec.port"),

@@ -8,6 +8,7 @@ use crate::{
     bill::Line,
     calendar::Period,
     config::Change,
+    control,
     credential::Hidden,
     order,
     usage::{Report, Spent},
@@ -48,12 +49,14 @@ pub enum Role {
 pub enum Question {
     Statement { user: String, period: Period },
     Order(order::Call),
+    Control(control::Call),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Answer {
     Statement(Vec<Line>),
     Order(order::Reply),
+    Control(control::Reply),
 }
 
 /// From the gate.

@@ -46,12 +46,27 @@ impl Rules {
         }
         let line = |command: &str| arguments.iter().fold(command.to_owned(), |line, argument| line + " " + argument);
         let (as_sent, by_name) = (line(command), line(name(command)));
-        if let Some(pattern) =
-            self.deny.iter().find(|pattern| pattern.0.is_match(&as_sent) || pattern.0.is_match(&by_name))
-        {
+        self.judge(&[&as_sent, &by_name], &[&as_sent])
+    }
+
+    /// For a control command under any of its `names`. A pattern sees each alone, and followed by the `service`.
+    pub fn check_control(&self, names: &[&str], service: Option<&str>) -> Result<(), Denial> {
+        let addressed: Vec<_> = names.iter().filter_map(|name| Some(format!("{name} {}", service?))).collect();
+        let lines: Vec<_> = names.iter().copied().chain(addressed.iter().map(String::as_str)).collect();
+        self.judge(&lines, &lines)
+    }
+
+    fn judge(&self, for_deny: &[&str], for_allow: &[&str]) -> Result<(), Denial> {
+        if let Some(pattern) = self.deny.iter().find(|pattern| pattern.matches_any(for_deny)) {
             return Err(Denial::Denied(pattern.to_string()));
         }
-        if self.allow.iter().any(|pattern| pattern.0.is_match(&as_sent)) { Ok(()) } else { Err(Denial::NotAllowed) }
+        if self.allow.iter().any(|pattern| pattern.matches_any(for_allow)) { Ok(()) } else { Err(Denial::NotAllowed) }
+    }
+}
+
+impl Pattern {
+    fn matches_any(&self, lines: &[&str]) -> bool {
+        lines.iter().any(|line| self.0.is_match(line))
     }
 }
 
@@ -139,6 +154,22 @@ mod tests {
             assert_eq!(rules.check(command, &arguments), expected, "{command} {arguments:?}");
         }
         assert_eq!(Rules::default().check("ls", &[]), Err(Denial::NotAllowed));
+    }
+
+    #[test]
+    fn a_control_rule_may_name_a_service_and_either_spelling() {
+        let rules = rules(&["^set-config", "^lease.* dhcp6$"], &["^shutdown dhcp4$", "^config-", "^lease4-get$"]);
+        for (names, service, allowed) in [
+            (&["shutdown"][..], Some("dhcp4"), true),
+            (&["shutdown"], Some("dhcp6"), false),
+            (&["shutdown"], None, false),
+            (&["lease4-get"], Some("dhcp4"), true),
+            (&["lease4-get"], Some("dhcp6"), false),
+            (&["config-get", "get-config"], None, true),
+            (&["config-set", "set-config"], Some("dhcp4"), false),
+        ] {
+            assert_eq!(rules.check_control(names, service).is_ok(), allowed, "{names:?} {service:?}");
+        }
     }
 
     proptest! {

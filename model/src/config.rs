@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     acl::{Acl, Network},
     command::Rules,
+    control::Control,
     credential::{Credential, Hidden, Salt},
     endpoint::Endpoint,
     jwt,
@@ -15,6 +16,7 @@ use crate::{
     order::Exec,
     permit,
     route::{Prefix, Upstream},
+    script::Shell,
 };
 
 /// One service's configuration. The default admits nobody.
@@ -89,6 +91,8 @@ pub enum Backend {
     /// Shows callers their own usage and quota.
     Usage,
     Exec(Exec),
+    Shell(Shell),
+    Control(Control),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

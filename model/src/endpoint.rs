@@ -55,7 +55,7 @@ impl PriceList {
         self.declared(method, path, None).unwrap_or_else(derived)
     }
 
-    /// For a request to `path` that runs a command or a script, and stands under `name` unless an entry matches.
+    /// For a request to `path` that runs a command, and stands under `name` unless an entry matches.
     pub fn named_item(&self, method: &str, path: &NormalPath<'_>, command: Option<&str>, name: String) -> Item<'_> {
         let endpoint =
             if name.len() > MAX_NAME_BYTES || name.contains(char::is_control) { OTHER.into() } else { name.into() };
@@ -67,6 +67,21 @@ impl PriceList {
         let (path, name) = (format!("{}/execute", from.as_str()), command::name(command));
         let path = NormalPath::parse(&path).expect("a prefix and a plain segment make a path");
         self.named_item("POST", &path, Some(name), format!("{} {name}", from.public()))
+    }
+
+    /// For a command at the `control` route `from`, whichever path below that it was sent to.
+    pub fn command_item(&self, from: &Prefix, command: &str) -> Item<'_> {
+        let path = NormalPath::parse(from.public()).expect("a prefix is a path");
+        self.named_item("POST", &path, Some(command), format!("{} {command}", from.public()))
+    }
+
+    /// For a request to a shell route, whose `name` comes from the configuration.
+    pub fn script_item<'a>(&'a self, method: &str, path: &NormalPath<'_>, name: &'a str) -> Item<'a> {
+        self.declared(method, path, None).unwrap_or(Item {
+            endpoint: name.into(),
+            declared: true,
+            price: self.default_price,
+        })
     }
 
     /// Where the path's readings find different endpoints, the dearest counts: no spelling is a discount.

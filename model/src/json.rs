@@ -1,6 +1,6 @@
 //! JSON from strangers.
 
-use serde::{Deserialize, Deserializer, Serializer, de::DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serializer};
 
 pub const MAX_DEPTH: usize = 64;
 
@@ -12,7 +12,7 @@ pub enum JsonError {
     Syntax(#[from] serde_json::Error),
 }
 
-pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, JsonError> {
+pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
     let mut nesting = Nesting::default();
     if bytes.iter().any(|&byte| nesting.step(byte) > MAX_DEPTH) {
         return Err(JsonError::TooDeep);

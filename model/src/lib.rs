@@ -6,6 +6,7 @@ pub mod calendar;
 pub mod channel;
 pub mod command;
 pub mod config;
+pub mod control;
 pub mod credential;
 pub mod endpoint;
 pub mod hash;
@@ -20,6 +21,7 @@ pub mod path;
 pub mod pattern;
 pub mod permit;
 pub mod route;
+pub mod script;
 pub mod text;
 pub mod usage;
 

@@ -2,7 +2,13 @@
 
 use std::{fmt, str::FromStr};
 
+use http::StatusCode;
 use regex_lite::Regex;
+
+use crate::json::Binary;
+
+/// The names and values of a pattern's variables.
+pub type Matches = Vec<(String, Binary)>;
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
@@ -23,15 +29,26 @@ pub enum PatternError {
 
 impl Pattern {
     /// Each variable's name and value, if the whole decoded `path` matches.
-    pub fn matches(&self, path: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
+    pub fn matches(&self, path: &[u8]) -> Option<Matches> {
         // What is not UTF-8 is matched as Latin-1, so that each byte comes back as it was.
         let utf8 = str::from_utf8(path).ok();
         let text: String = utf8.map_or_else(|| path.iter().copied().map(char::from).collect(), str::to_owned);
         let bytes = |found: &str| if utf8.is_some() { found.into() } else { found.chars().map(|c| c as u8).collect() };
         let captures = self.regex.captures(&text)?;
-        let values = captures.iter().skip(1).map(|found| bytes(found.map_or("", |found| found.as_str())));
+        let values = captures.iter().skip(1).map(|found| Binary(bytes(found.map_or("", |found| found.as_str()))));
         Some(self.names.iter().cloned().zip(values).collect())
     }
+}
+
+/// The first route that matches the decoded `path` and whose method `fits`. Otherwise 404, or 405 if only that does not.
+pub fn find<'r, R: AsRef<Pattern>>(
+    routes: impl IntoIterator<Item = &'r R>,
+    path: &[u8],
+    fits: impl Fn(&R) -> bool,
+) -> Result<(&'r R, Matches), StatusCode> {
+    let mut by_path = routes.into_iter().filter_map(|route| Some((route, route.as_ref().matches(path)?))).peekable();
+    by_path.peek().ok_or(StatusCode::NOT_FOUND)?;
+    by_path.find(|(route, _)| fits(route)).ok_or(StatusCode::METHOD_NOT_ALLOWED)
 }
 
 impl FromStr for Pattern {
@@ -72,6 +89,16 @@ fn closing_brace(text: &str) -> Option<usize> {
     None
 }
 
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for Pattern {}
+
+crate::serde_as_text!(Pattern);
+
 impl fmt::Display for Pattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
@@ -85,7 +112,7 @@ mod tests {
     use super::*;
 
     fn values(pattern: &str, path: &[u8]) -> Option<Vec<Vec<u8>>> {
-        Some(pattern.parse::<Pattern>().unwrap().matches(path)?.into_iter().map(|(_, value)| value).collect())
+        Some(pattern.parse::<Pattern>().unwrap().matches(path)?.into_iter().map(|(_, value)| value.0).collect())
     }
 
     #[test]

@@ -187,7 +187,7 @@ impl Platform for Kubernetes {
         if plan.spec.image.is_none() {
             return Err((Rejection::Denied, "This route names no exec.image, which a cluster needs".into()));
         }
-        run_as.map(template::identity).transpose().map(drop).map_err(|message| (Rejection::Denied, message))
+        run_as.map(crate::pod::identity).transpose().map(drop).map_err(|message| (Rejection::Denied, message))
     }
 
     async fn launch(&self, launch: Launch<'_>) -> Result<(), LaunchError> {

@@ -1,9 +1,10 @@
-//! What a gate looks like in a pod, whether injected or in a Deployment of its own.
+//! What a gate looks like in a pod, whether injected or in a Deployment of its own, and what other pods share with it.
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tallygate_crds::{ADMIN_PORT, auth_service::Mode};
+use tallygate_model::command::RunAs;
 
 use crate::options::{CHANNEL_PORT, Options};
 
@@ -19,6 +20,8 @@ pub(crate) const VOLUMES: [&str; 2] = ["tallygate-state", "tallygate-token"];
 pub(crate) const AUDIENCE: &str = "channel.tallygate.dev";
 
 const PROGRAM: &str = "/usr/local/bin/tallygate-sidecar";
+pub(crate) const SHELL: &str = "/usr/local/bin/tallygate-shell";
+const MOUNT_FIELDS: [&str; 3] = ["mountPath", "readOnly", "subPath"];
 const SERVICE_VARIABLE: &str = "TALLYGATE_SERVICE";
 const STATE_PATH: &str = "/var/lib/tallygate";
 pub(crate) const TOKEN_PATH: &str = "/var/run/tallygate";
@@ -106,4 +109,24 @@ pub(crate) fn gate_service(pod: &Pod) -> Option<&str> {
 
 pub(crate) fn has_finished(pod: &Pod) -> bool {
     matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"))
+}
+
+/// The pod's volume, and the container's mount.
+pub(crate) fn split_volume(volume: &Value) -> (Value, Value) {
+    let fields = volume.as_object().cloned().unwrap_or_default().into_iter();
+    let (mut mount, volume): (Map<_, _>, Map<_, _>) = fields.partition(|(field, _)| MOUNT_FIELDS.contains(&&**field));
+    mount.extend(volume.get("name").map(|name| ("name".to_owned(), name.clone())));
+    (volume.into(), mount.into())
+}
+
+/// The user's and the group's id. The kubelet reads no image's list of users, so only two names are known.
+pub(crate) fn identity(RunAs { user, group }: &RunAs) -> Result<(u32, u32), String> {
+    let id = |name: &str| match name {
+        "root" => Ok(0),
+        "nobody" | "nogroup" => Ok(65534),
+        _ => name
+            .parse()
+            .map_err(|_| format!("User '{name}' does not exist on this system; on a cluster, runAs must be a number")),
+    };
+    Ok((id(user)?, id(group.as_ref().unwrap_or(user))?))
 }

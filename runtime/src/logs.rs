@@ -6,6 +6,7 @@ use std::{
     fs::{self, File},
     io,
     path::Path,
+    sync::OnceLock,
 };
 
 use tracing_subscriber::{
@@ -13,6 +14,8 @@ use tracing_subscriber::{
     fmt::{layer, writer::BoxMakeWriter},
     prelude::*,
 };
+
+static FLAGS: OnceLock<Vec<String>> = OnceLock::new();
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct LogOptions {
@@ -52,16 +55,20 @@ impl LogOptions {
     }
 
     fn install_to(&self, default: Format, writer: BoxMakeWriter) {
-        let layer = layer().with_writer(writer);
-        let layer = match self.log_format.unwrap_or(default) {
+        let (layer, format) = (layer().with_writer(writer), self.log_format.unwrap_or(default));
+        let filter = self.log.clone().unwrap_or_else(|| Targets::new().with_default(tracing::Level::INFO));
+        FLAGS.get_or_init(|| vec![format!("--log={filter}"), format!("--log-format={format:?}").to_lowercase()]);
+        let layer = match format {
             Format::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
             Format::Text => layer.with_target(false).boxed(),
         };
-        tracing_subscriber::registry()
-            .with(layer)
-            .with(self.log.clone().unwrap_or_else(|| Targets::new().with_default(tracing::Level::INFO)))
-            .init();
+        tracing_subscriber::registry().with(layer).with(filter).init();
     }
+}
+
+/// The flags with which a child logs as this process does.
+pub fn flags() -> &'static [String] {
+    FLAGS.get().map_or(&[], Vec::as_slice)
 }
 
 /// Displays an error with its causes.

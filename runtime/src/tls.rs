@@ -7,6 +7,7 @@ use rustls::{
     crypto::aws_lc_rs,
     pki_types::{CertificateDer, pem::PemObject},
 };
+use x509_parser::objects::{oid_registry, oid2abbrev};
 
 const SUPPORTED: &str = "aws-lc supports the default versions";
 
@@ -25,4 +26,20 @@ pub fn server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
 pub fn client() -> ConfigBuilder<ClientConfig, WantsVerifier> {
     let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
     builder.with_safe_default_protocol_versions().expect(SUPPORTED)
+}
+
+/// A certificate's subject, with the most specific part first, as RFC 4514 writes it.
+pub fn subject(certificate: &CertificateDer<'_>) -> Option<String> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(certificate).ok()?;
+    let escape = |text: &str| {
+        text.chars().flat_map(|c| r#",+"\<>;"#.contains(c).then_some('\\').into_iter().chain([c])).collect::<String>()
+    };
+    let parts = certificate.subject().iter_attributes().map(|part| {
+        let name =
+            oid2abbrev(part.attr_type(), oid_registry()).map_or_else(|_| part.attr_type().to_string(), str::to_owned);
+        Some(format!("{name}={}", escape(part.as_str().ok()?)))
+    });
+    let mut parts: Vec<_> = parts.collect::<Option<_>>()?;
+    parts.reverse();
+    Some(parts.join(","))
 }

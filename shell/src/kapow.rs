@@ -7,12 +7,15 @@ mod control;
 mod data;
 mod form;
 mod handler;
+pub mod host;
 mod listen;
+pub mod names;
 mod reply;
 mod routes;
 mod script;
 mod server;
 mod tls;
+mod user;
 
 use std::{ffi::OsString, path::PathBuf};
 
@@ -22,9 +25,9 @@ use axum::{
 };
 use http::StatusCode;
 use hyper::ext::ReasonPhrase;
+use tallygate_model::script::Generation;
 
-/// The names under which the program is one of Kapow!'s.
-pub const NAMES: [&str; 3] = ["kapow", "request", "response"];
+pub use self::names::NAMES;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -45,13 +48,6 @@ pub enum Command {
     /// `kapow FILE` is `kapow start FILE`
     #[command(external_subcommand)]
     File(Vec<OsString>),
-}
-
-/// Whom to follow where the two disagree.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Generation {
-    Specification,
-    Release,
 }
 
 /// An error of the control API or the data API.

@@ -4,3 +4,4 @@
 pub mod job;
 pub mod kapow;
 mod process;
+pub mod program;

@@ -60,14 +60,26 @@ fn children() -> Vec<Pid> {
     {
         return Vec::new();
     }
-    let me = std::process::id().to_string();
-    let child = |pid: Pid| {
-        let stat = fs::read(format!("/proc/{}/stat", pid.as_raw_nonzero())).ok()?;
-        // The name, in parentheses, may hold anything. The state and the parent follow it.
-        let parent = stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?;
-        (parent == me.as_bytes()).then_some(pid)
-    };
-    visible().filter_map(child).collect()
+    visible().filter(|&pid| parent(pid) == Some(process::getpid().as_raw_pid())).collect()
+}
+
+/// Whether a process descends from this one, or is gone so that nobody can tell.
+pub(crate) fn may_be_descendant(pid: Pid) -> bool {
+    if Some(pid) == process::getppid() {
+        return false;
+    }
+    match parent(pid).map(Pid::from_raw) {
+        Some(Some(parent)) => parent == process::getpid() || may_be_descendant(parent),
+        Some(None) => false,
+        None => true,
+    }
+}
+
+/// Zero for a parent that this process cannot see.
+fn parent(pid: Pid) -> Option<i32> {
+    let stat = fs::read(format!("/proc/{}/stat", pid.as_raw_nonzero())).ok()?;
+    // The name, in parentheses, may hold anything. The state and the parent follow it.
+    str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?).ok()?.parse().ok()
 }
 
 /// Every process that this one can see.

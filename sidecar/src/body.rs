@@ -42,7 +42,11 @@ impl Content {
     pub(crate) fn json(status: StatusCode, value: &impl Serialize) -> Response<Self> {
         let mut json = serde_json::to_vec(value).expect("the gate's answers have only text as keys");
         json.push(b'\n');
-        let mut response = Response::new(Self::Whole(json.into()));
+        Self::encoded_json(status, json.into())
+    }
+
+    pub(crate) fn encoded_json(status: StatusCode, json: Bytes) -> Response<Self> {
+        let mut response = Response::new(Self::Whole(json));
         *response.status_mut() = status;
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

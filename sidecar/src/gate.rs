@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr},
+    path::PathBuf,
     sync::{Arc, Mutex},
 };
 
@@ -11,12 +12,11 @@ use tallygate_model::config::{Config, Tls};
 use tallygate_runtime::logs::Causes;
 use tokio::sync::mpsc;
 
-use crate::{Inquiry, Tenant, lock, meter::Meter, server::Listener, tls::TlsError};
+use crate::{Inquiry, Tenant, lock, meter::Meter, server::Listener, tenant::Home, tls::TlsError};
 
 pub struct Gate {
     tenant: Arc<Tenant>,
     listener: Listener,
-    bind: IpAddr,
     /// Why the gate does not serve.
     fault: Mutex<Option<String>>,
 }
@@ -36,9 +36,20 @@ pub enum GateError {
 impl Gate {
     /// A gate that admits nobody yet, and the questions that it will have for the ledger and the runner of jobs.
     pub fn new(service: &str, bind: IpAddr, meter: Meter) -> (Self, mpsc::Receiver<Inquiry>) {
-        let ((tenant, asked), listener) = (Tenant::new(service, meter), Listener::new());
+        Self::with_scripts(service, bind, meter, Home::default().scripts)
+    }
+
+    /// The same outside a pod, where each host of scripts has its directory in `scripts`.
+    pub fn with_scripts(
+        service: &str,
+        bind: IpAddr,
+        meter: Meter,
+        scripts: PathBuf,
+    ) -> (Self, mpsc::Receiver<Inquiry>) {
+        let home = Home { bind, scripts, ..Home::default() };
+        let ((tenant, asked), listener) = (Tenant::new(service, meter, home), Listener::new());
         listener.set_tenants(vec![tenant.clone()]);
-        (Self { tenant, listener, bind, fault: Mutex::new(Some("no configuration yet".into())) }, asked)
+        (Self { tenant, listener, fault: Mutex::new(Some("no configuration yet".into())) }, asked)
     }
 
     /// Enforces `config` on open connections too. After an error the gate takes no new clients, and applying the
@@ -56,7 +67,7 @@ impl Gate {
         });
         let settings = secured.inspect_err(|_| self.tenant.apply(&Config::default()))?;
         self.tenant.apply(config);
-        let address = SocketAddr::new(self.bind, settings.port);
+        let address = SocketAddr::new(self.tenant.home.bind, settings.port);
         self.listener
             .serve(address, settings.threads, settings.max_connections)
             .map_err(|source| GateError::Listen { address, source })

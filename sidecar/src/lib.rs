@@ -4,6 +4,7 @@
 //! operator's channel, or `tallygate run` directly. A [`management::Hub`] serves what the Management API is told to.
 
 mod body;
+mod control;
 mod exec;
 mod gate;
 mod login;
@@ -17,6 +18,7 @@ mod proxy;
 mod question;
 mod refusal;
 mod server;
+mod shell;
 pub mod standalone;
 mod statement;
 mod tap;

@@ -28,14 +28,14 @@ pub(crate) use self::{charge::Charge, head::MAX_HEAD_BYTES};
 use crate::{
     Tenant,
     body::Content,
-    exec,
+    control, exec,
     login::{self, Ground, Pass},
     meter::{Denied, Ticket},
     policy::{Backend, Member, Policy, Route},
     proxy,
     refusal::{Dialect, Refusal, Refused},
     server::Busy,
-    statement,
+    shell, statement,
 };
 
 static LIMIT: HeaderName = HeaderName::from_static("ratelimit-limit");
@@ -169,6 +169,8 @@ async fn respond<'p>(
         Backend::Http(target) => proxy::serve(call, target, request, preflight.is_some()).await,
         Backend::Usage => Box::pin(statement::serve(call, request)).await,
         Backend::Exec(settings) => Box::pin(exec::serve(call, settings, request)).await,
+        Backend::Shell(settings, host) => Box::pin(shell::serve(call, settings, host, request)).await,
+        Backend::Control(settings, host) => Box::pin(control::serve(call, settings, host, request)).await,
     }
 }
 

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     net::IpAddr,
     sync::{Arc, OnceLock},
+    time::Instant,
 };
 
 use foldhash::HashMap;
@@ -11,6 +12,7 @@ use http::{HeaderValue, Method};
 use rustls::server::danger::ClientCertVerifier;
 use tallygate_model::{
     config::{self, Settings, User},
+    control::Control,
     credential::{Identifier, Proof},
     endpoint::PriceList,
     jwt::Trust,
@@ -18,6 +20,7 @@ use tallygate_model::{
     path::{NormalPath, TemplateSet},
     permit,
     route::Prefix,
+    script::Shell,
 };
 
 use crate::{
@@ -25,6 +28,7 @@ use crate::{
     meter::{Account, Meter},
     proxy::Target,
     refusal::{Dialect, Refusal},
+    tenant::Home,
     tls,
 };
 
@@ -39,6 +43,7 @@ pub(crate) struct Policy {
 /// The part of a policy that a change of users leaves alone.
 pub(crate) struct Rules {
     pub(crate) settings: Arc<Settings>,
+    pub(crate) since: Instant,
     pub(crate) routes: Vec<Route>,
     pub(crate) prices: PriceList,
     pub(crate) domain: Option<HeaderValue>,
@@ -59,6 +64,9 @@ pub(crate) enum Backend {
     Http(Box<Target>),
     Usage,
     Exec(Exec),
+    /// Each with the host of its scripts.
+    Shell(Shell, Box<Target>),
+    Control(Control, Box<Target>),
 }
 
 /// A user as configured now. Any change to the user makes a new member, and so forgets what was verified.
@@ -81,6 +89,7 @@ impl Policy {
         users: &BTreeMap<Arc<str>, Arc<User>>,
         old: Option<&Self>,
         meter: &Meter,
+        home: &Home,
     ) -> Self {
         let rules = old.map(|old| old.rules.clone()).filter(|rules| rules.settings == *settings);
         let member = |name: &Arc<str>, user: &Arc<User>| {
@@ -100,7 +109,7 @@ impl Policy {
         }
         Self {
             rules: rules
-                .unwrap_or_else(|| Arc::new(Rules::new(settings, old.and_then(|old| old.rules.issuer.as_ref())))),
+                .unwrap_or_else(|| Arc::new(Rules::new(settings, old.and_then(|old| old.rules.issuer.as_ref()), home))),
             by_name,
             by_identifier,
             hashed,
@@ -110,10 +119,11 @@ impl Policy {
 
 impl Rules {
     /// Keeps the `old` issuer if it is the same, and with it its keys and its users' open streams.
-    fn new(settings: &Arc<Settings>, old: Option<&Arc<Issuer>>) -> Self {
+    fn new(settings: &Arc<Settings>, old: Option<&Arc<Issuer>>, home: &Home) -> Self {
         let issuer = |trust: &Trust| {
             old.filter(|old| old.trust == *trust).cloned().unwrap_or_else(|| Arc::new(Issuer::new(trust)))
         };
+        let host = |route: &config::Route| Box::new(Target::script_host(&home.scripts, &route.from));
         let route = |route: &config::Route| Route {
             from: route.from.clone(),
             prefix: route.from.public().parse().expect("a normal path holds only visible ASCII"),
@@ -123,6 +133,8 @@ impl Rules {
                 config::Backend::Http(proxy) => Backend::Http(Box::new(Target::new(proxy))),
                 config::Backend::Usage => Backend::Usage,
                 config::Backend::Exec(exec) => Backend::Exec(exec.clone()),
+                config::Backend::Shell(shell) => Backend::Shell(shell.clone(), host(route)),
+                config::Backend::Control(control) => Backend::Control(control.clone(), host(route)),
             },
         };
         Self {
@@ -132,13 +144,18 @@ impl Rules {
             issuer: settings.jwt.as_ref().map(issuer),
             client_verifier: settings.client_ca.as_deref().and_then(tls::client_verifier),
             settings: settings.clone(),
+            since: Instant::now(),
         }
     }
 }
 
 impl Backend {
     pub(crate) fn dialect(&self) -> Dialect {
-        if let Self::Exec(_) = self { Dialect::Vigrid } else { Dialect::Own }
+        match self {
+            Self::Exec(_) => Dialect::Vigrid,
+            Self::Control(..) => Dialect::Kea,
+            Self::Http(_) | Self::Usage | Self::Shell(..) => Dialect::Own,
+        }
     }
 }
 

@@ -17,11 +17,12 @@ use http::{
     header::{CONTENT_TYPE, UPGRADE},
 };
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tallygate_model::script::{ENDING, Ending, Run};
 use tallygate_runtime::logs::Causes;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub(crate) use self::{
-    headers::{FOR, UNITS, may_start_with},
+    headers::{FOR, UNITS, USER, may_start_with},
     pool::{Pool, Tunnel},
     target::Target,
 };
@@ -33,6 +34,7 @@ use self::{
 use crate::{
     body::Content,
     pipeline::{Answer, Call, Charge},
+    policy::Member,
     refusal::Refusal,
 };
 
@@ -46,6 +48,8 @@ struct Forward<'a, 'c, 'p> {
     grpc: bool,
     /// No other protocol is switched to: through a tunnel of `h2c`, requests would pass with no rule and no bill.
     websocket: bool,
+    /// For a host of scripts, what to run.
+    run: Option<HeaderValue>,
 }
 
 enum Failure {
@@ -84,29 +88,45 @@ pub(crate) async fn serve(
         && matches!(header(CONTENT_TYPE).strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
     let websocket = (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
         && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
-    match (Forward { call: &call, target, user, grpc, websocket }).send(request, charge.as_mut()).await {
-        Ok(mut response) => {
-            let units = response.headers_mut().remove(&UNITS);
-            if let Some(charge) = charge {
-                charge.answered(
-                    if grpc && is_grpc_fault(response.headers()) { StatusCode::BAD_GATEWAY } else { response.status() },
-                    units,
-                );
-            }
-            Ok(response)
-        }
-        // Dropping the charge bills it, if the upstream has some of the request.
-        Err(Failure::HungUp) => Err(Refusal::BadRequest.into()),
-        Err(Failure::Refused(refusal)) => {
-            if let Some(charge) = charge {
-                charge.refused(refusal);
-            }
-            Err(refusal.into())
-        }
-    }
+    Forward { call: &call, target, user, grpc, websocket, run: None }.answer(request, charge).await
+}
+
+/// Has a script answer the request.
+pub(crate) async fn run_script(
+    call: &Call<'_, '_>,
+    host: &Target,
+    request: Request<Incoming>,
+    run: &Run,
+    login: Option<(&Member, Charge<'_>)>,
+) -> Answer {
+    let (user, charge) = login.map(|(member, charge)| (&member.header, charge)).unzip();
+    Forward { call, target: host, user, grpc: false, websocket: false, run: Some(run.header()) }
+        .answer(request, charge)
+        .await
 }
 
 impl Forward<'_, '_, '_> {
+    async fn answer(&self, request: Request<Incoming>, mut charge: Option<Charge<'_>>) -> Answer {
+        match self.send(request, charge.as_mut()).await {
+            Ok(mut response) => {
+                let units = response.headers_mut().remove(&UNITS);
+                if let Some(charge) = charge {
+                    let is_fault = self.grpc && is_grpc_fault(response.headers());
+                    charge.answered(if is_fault { StatusCode::BAD_GATEWAY } else { response.status() }, units);
+                }
+                Ok(response)
+            }
+            // Dropping the charge bills it, if the upstream has some of the request.
+            Err(Failure::HungUp) => Err(Refusal::BadRequest.into()),
+            Err(Failure::Refused(refusal)) => {
+                if let Some(charge) = charge {
+                    charge.refused(refusal);
+                }
+                Err(refusal.into())
+            }
+        }
+    }
+
     async fn send(
         &self,
         request: Request<Incoming>,
@@ -178,6 +198,12 @@ impl Forward<'_, '_, '_> {
 
     fn receive(&self, mut response: Response<Incoming>, mut lease: Lease) -> Result<Response<Content>, Failure> {
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let ending = self.run.as_ref().and_then(|_| response.headers_mut().remove(&ENDING));
+        match ending.as_ref().and_then(Ending::from_header) {
+            Some(Ending::Crowded) => return Err(Refusal::TooManyScripts.into()),
+            Some(Ending::TimedOut) => return Err(Refusal::UpstreamTimeout.into()),
+            _ => {}
+        }
         headers::for_client(response.headers_mut(), self, switches);
         *response.version_mut() = Version::HTTP_11;
         if switches {

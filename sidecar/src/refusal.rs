@@ -1,7 +1,7 @@
 //! The answers that the gate gives itself when it cannot give the backend's.
 
 use http::{
-    HeaderValue, Method, Response, StatusCode,
+    HeaderValue, Response, StatusCode,
     header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE},
 };
 use serde_json::{Value, json};
@@ -60,6 +60,9 @@ refusals! {
     OrderNotFound NOT_FOUND "Order not found",
     MethodNotAllowed METHOD_NOT_ALLOWED "Method not allowed",
     BodyTooLarge PAYLOAD_TOO_LARGE "The request's body is too large.",
+    InvalidCommand BAD_REQUEST "POST one JSON command, as application/json.",
+    TooManyScripts SERVICE_UNAVAILABLE "Too many scripts are running. Try again shortly.",
+    TooManyCommands SERVICE_UNAVAILABLE "Too many large commands and replies are under way. Try again shortly.",
     QueueFull TOO_MANY_REQUESTS "Too many orders are waiting.",
     ReloadFailed INTERNAL_SERVER_ERROR "Reload failed",
     RunnerUnavailable SERVICE_UNAVAILABLE "Orders cannot be handled at the moment. Try again shortly.",
@@ -81,7 +84,7 @@ refusals! {
 pub(crate) struct Refused {
     pub(crate) refusal: Refusal,
     message: Option<String>,
-    allowed: Option<Method>,
+    allowed: Option<HeaderValue>,
 }
 
 /// Whose clients a route's errors are worded for.
@@ -90,6 +93,7 @@ pub(crate) enum Dialect {
     #[default]
     Own,
     Vigrid,
+    Kea,
 }
 
 impl Refusal {
@@ -104,8 +108,8 @@ impl Refusal {
 }
 
 impl Refused {
-    pub(crate) fn wrong_method(allowed: Method) -> Self {
-        Self { allowed: Some(allowed), ..Refusal::MethodNotAllowed.into() }
+    pub(crate) fn wrong_method(allowed: impl AsRef<str>) -> Self {
+        Self { allowed: allowed.as_ref().parse().ok(), ..Refusal::MethodNotAllowed.into() }
     }
 
     pub(crate) fn explanation(&self, dialect: Dialect) -> Value {
@@ -118,7 +122,12 @@ impl Refused {
             (Dialect::Vigrid, Refusal::NoRoute) => "Endpoint not found",
             (_, refusal) => refusal.message(),
         };
-        json!({"status": "error", "reason": self.refusal.reason(), "message": self.message.as_deref().unwrap_or(usual)})
+        let (status, message) = (self.refusal.status(), self.message.as_deref().unwrap_or(usual));
+        match (dialect, status.canonical_reason().unwrap_or_default()) {
+            (Dialect::Kea, text) if status == StatusCode::UNAUTHORIZED => json!({"result": 401, "text": text}),
+            (Dialect::Kea, text) => json!({"result": status.as_u16(), "text": format!("{text}: {message}")}),
+            _ => json!({"status": "error", "reason": self.refusal.reason(), "message": message}),
+        }
     }
 
     /// `methods` are the ways to log in that a 401 offers.
@@ -134,7 +143,7 @@ impl Refused {
                 headers.extend([(RETRY_AFTER, HeaderValue::from_static("1"))]);
             }
             StatusCode::REQUEST_TIMEOUT => headers.extend([(CONNECTION, HeaderValue::from_static("close"))]),
-            _ => headers.extend(self.allowed.iter().filter_map(|method| Some((ALLOW, method.as_str().parse().ok()?)))),
+            _ => headers.extend(self.allowed.clone().map(|methods| (ALLOW, methods))),
         }
         response
     }

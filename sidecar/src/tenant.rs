@@ -1,13 +1,18 @@
 //! One service, whichever listeners lead to it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    net::{IpAddr, Ipv6Addr},
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
 };
 
 use arc_swap::ArcSwapOption;
 use prometheus::proto::MetricFamily;
-use tallygate_model::config::Config;
+use tallygate_model::{config::Config, script::POD_DIRECTORY};
 use tokio::sync::mpsc;
 
 use crate::{Inquiry, meter::Meter, metrics::Metrics, policy::Policy, question::Asker, refusal::Refusal};
@@ -19,16 +24,31 @@ pub struct Tenant {
     pub(crate) meter: Meter,
     pub(crate) metrics: Metrics,
     pub(crate) asker: Asker,
+    pub(crate) home: Home,
     /// Whether pinned files have changed.
     tampered: AtomicBool,
 }
 
+/// What a service knows of where it runs, beyond its configuration. The default is a pod.
+pub(crate) struct Home {
+    pub(crate) bind: IpAddr,
+    /// Holds a directory for each host of scripts.
+    pub(crate) scripts: PathBuf,
+    pub(crate) started: Instant,
+}
+
+impl Default for Home {
+    fn default() -> Self {
+        Self { bind: Ipv6Addr::UNSPECIFIED.into(), scripts: POD_DIRECTORY.into(), started: Instant::now() }
+    }
+}
+
 impl Tenant {
     /// A service that admits nobody yet, and the questions that it will have for the ledger and the runner of jobs.
-    pub(crate) fn new(service: &str, meter: Meter) -> (Arc<Self>, mpsc::Receiver<Inquiry>) {
+    pub(crate) fn new(service: &str, meter: Meter, home: Home) -> (Arc<Self>, mpsc::Receiver<Inquiry>) {
         let ((asker, asked), metrics) = (Asker::new(), Metrics::new(service));
         let (policy, tampered) = Default::default();
-        (Arc::new(Self { service: service.to_owned(), policy, meter, metrics, asker, tampered }), asked)
+        (Arc::new(Self { service: service.to_owned(), policy, meter, metrics, asker, home, tampered }), asked)
     }
 
     /// Enforces `config` from the next request on, and within a second on requests that are under way.
@@ -37,8 +57,10 @@ impl Tenant {
             self.meter.forget_quotas();
         }
         let old = self.policy.load();
-        let policy =
-            config.settings.as_ref().map(|settings| Policy::new(settings, &config.users, old.as_deref(), &self.meter));
+        let policy = config
+            .settings
+            .as_ref()
+            .map(|settings| Policy::new(settings, &config.users, old.as_deref(), &self.meter, &self.home));
         self.policy.store(policy.map(Arc::new));
     }
 

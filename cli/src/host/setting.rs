@@ -1,8 +1,10 @@
-//! What a pod would give a job: its user, and its environment.
+//! What a pod would give a job or a script: its user, and its environment.
 
 use std::{collections::BTreeMap, fs, os::unix::fs::PermissionsExt, path::Path};
 
 use nix::unistd::{Group, User, geteuid};
+use serde_json::Value;
+use tallygate_crds::shell_job::EnvVar;
 use tallygate_model::{command::RunAs, credential::Hidden, job::Local};
 use tallygate_runner::Launch;
 
@@ -15,32 +17,41 @@ pub(super) fn local(Launch { job, plan, run_as, .. }: Launch<'_>, directory: &Di
     if plan.runs_by_entrypoint() {
         return Err("spec.boefje.command: a single machine runs no image; name the program to run".into());
     }
-    let secret = |name: &str| {
-        directory
-            .secrets
-            .get(&(job.key.0.clone(), name.to_owned()))
-            .ok_or_else(|| format!("there is no Secret `{name}` in the manifests"))
+    let environment = environment(&plan.spec.env_from, &plan.spec.env, &job.key.0, directory);
+    Ok(Local { environment: environment.map_err(|message| format!("spec.{message}"))?, identity: identity(run_as)? })
+}
+
+/// An error starts with the name of the field.
+pub(crate) fn environment(
+    sources: &[Value],
+    variables: &[EnvVar],
+    namespace: &str,
+    directory: &Directory,
+) -> Result<Hidden<BTreeMap<String, String>>, String> {
+    let secret = |field: &str, name: &str| {
+        let secret = directory.secrets.get(&(namespace.to_owned(), name.to_owned()));
+        secret.ok_or_else(|| format!("{field}: there is no Secret `{name}` in the manifests"))
     };
     let text = |value: &Hidden<Vec<u8>>| String::from_utf8_lossy(&value.0).into_owned();
     let mut environment = BTreeMap::from([("PATH".to_owned(), PATH.to_owned())]);
-    for source in &plan.spec.env_from {
-        let name = source["secretRef"]["name"].as_str().ok_or("spec.envFrom: a single machine knows only secretRef")?;
+    for source in sources {
+        let name = source["secretRef"]["name"].as_str().ok_or("envFrom: a single machine knows only secretRef")?;
         let prefix = source["prefix"].as_str().unwrap_or_default();
-        environment.extend(secret(name)?.iter().map(|(key, value)| (format!("{prefix}{key}"), text(value))));
+        environment.extend(secret("envFrom", name)?.iter().map(|(key, value)| (format!("{prefix}{key}"), text(value))));
     }
-    for variable in &plan.spec.env {
+    for variable in variables {
         let value = match (&variable.value_from, variable.secret_key_ref()) {
             (None, _) => variable.value.clone().unwrap_or_default(),
             (_, Some(from)) => text(
-                secret(&from.name)?
+                secret("env", &from.name)?
                     .get(&from.key)
-                    .ok_or(format!("the Secret `{}` has no key `{}`", from.name, from.key))?,
+                    .ok_or(format!("env: the Secret `{}` has no key `{}`", from.name, from.key))?,
             ),
-            (Some(_), None) => return Err("spec.env: a single machine knows only secretKeyRef".into()),
+            (Some(_), None) => return Err("env: a single machine knows only secretKeyRef".into()),
         };
         environment.insert(variable.name.clone(), value);
     }
-    Ok(Local { environment: Hidden(environment), identity: identity(run_as)? })
+    Ok(Hidden(environment))
 }
 
 /// The ids to switch to, if they are not this process's own.

@@ -1,6 +1,6 @@
 //! One service on a single machine: its gate, wired straight to the ledger.
 
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
 use tallygate_crds::certificate;
@@ -8,6 +8,7 @@ use tallygate_ledger::{Desk, Ledger};
 use tallygate_model::{
     channel::{Answer, HEARTBEAT, Question},
     config::{Config, Tls},
+    control,
     order::{Action, Call, Rejection, Reply},
     usage::ServiceId,
 };
@@ -20,6 +21,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+use super::agents;
 use crate::{host::Host, state::State};
 
 /// How long anything waits for the ledger. What it does not take at exit stays in the counter files.
@@ -29,9 +31,15 @@ const LEDGER_PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(super) struct Backends {
     pub(super) runner: Arc<Runner<Host>>,
-    /// Asks for the files to be read now, and learns whether that worked.
-    pub(super) reloads: mpsc::Sender<oneshot::Sender<bool>>,
+    pub(super) requests: mpsc::Sender<Request>,
     pub(super) pinned: bool,
+}
+
+/// What a gate asks of the whole machine.
+pub(super) enum Request {
+    /// Reads the files now, and tells whether that worked.
+    Reload(oneshot::Sender<bool>),
+    Control(agents::Key, control::Action, oneshot::Sender<control::Reply>),
 }
 
 pub(super) struct Service {
@@ -46,8 +54,15 @@ pub(super) struct Service {
 }
 
 impl Service {
-    pub(super) fn start(id: &ServiceId, bind: IpAddr, state: &State, ledger: &Ledger, backends: Backends) -> Arc<Self> {
-        let (gate, questions) = Gate::new(&id.name, bind, Meter::open(&state.counters(id)));
+    pub(super) fn start(
+        id: &ServiceId,
+        bind: IpAddr,
+        state: &State,
+        scripts: PathBuf,
+        ledger: &Ledger,
+        backends: Backends,
+    ) -> Arc<Self> {
+        let (gate, questions) = Gate::with_scripts(&id.name, bind, Meter::open(&state.counters(id)), scripts);
         let service = Arc::new(Self {
             gate,
             desk: Desk::new(ledger.clone(), state.gate(id)),
@@ -166,6 +181,7 @@ impl Service {
                     self.desk.statement(user, period).await.ok().map(Answer::Statement)
                 }
                 Question::Order(call) => self.order(id, backends, call).await.map(Answer::Order),
+                Question::Control(call) => self.control(id, backends, call).await.map(Answer::Control),
             };
             found.map(|found| answer.send(found));
         };
@@ -179,7 +195,7 @@ impl Service {
                 return Some(Reply::Rejected(Rejection::Denied, "Reloading pinned files needs commands.admin".into()));
             }
             let (done, outcome) = oneshot::channel();
-            backends.reloads.send(done).await.ok()?;
+            backends.requests.send(Request::Reload(done)).await.ok()?;
             // The cause may quote the files, which are not every user's to read.
             let failed =
                 Reply::Rejected(Rejection::ReloadFailed, "Reload failed: the files have a mistake; see the log".into());
@@ -187,6 +203,15 @@ impl Service {
         }
         let reply = backends.runner.order(id, call).await;
         reply.inspect_err(|error| tracing::warn!(error = format!("{error:#}"), "cannot handle an order")).ok()
+    }
+
+    async fn control(&self, id: &ServiceId, backends: &Backends, call: control::Call) -> Option<control::Reply> {
+        if backends.pinned && !self.config()?.users.get(&*call.user)?.is_admin() {
+            return Some(control::Reply::error("the configuration is pinned, so this command needs commands.admin"));
+        }
+        let (done, reply) = oneshot::channel();
+        backends.requests.send(Request::Control((id.clone(), call.route), call.action, done)).await.ok()?;
+        reply.await.ok()
     }
 
     /// Takes the port once whoever had it lets go.

@@ -170,6 +170,12 @@ impl Machine {
         serde_json::from_str(&self.usage(&["-o", "json"]).ok()).unwrap()
     }
 
+    /// These `fields` of each line of the bill.
+    pub(crate) fn lines(&self, fields: &[&str]) -> Value {
+        let row = |line: &Value| fields.iter().map(|field| line[field].clone()).collect::<Value>();
+        self.bill()["lines"].as_array().unwrap().iter().map(row).collect()
+    }
+
     /// The bill's requests and failures.
     pub(crate) fn counted(&self) -> (u64, u64) {
         let bill = self.bill();

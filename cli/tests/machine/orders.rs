@@ -45,8 +45,7 @@ fn run(api: &Api, order: Value) -> Value {
 fn the_documents_examples_work_and_each_order_is_billed_once() {
     let (machine, api) = plain();
     api.try_the_documents_examples();
-    let line = |line: &Value| json!([line["user"], line["endpoint"], line["requests"]]);
-    let lines: Value = machine.bill()["lines"].as_array().unwrap().iter().map(line).collect();
+    let lines = machine.lines(&["user", "endpoint", "requests"]);
     assert_eq!(lines, json!([["admin", "/api/v1 ls", 1], ["admin", "/api/v1 ps", 1], ["admin", "/api/v1 sleep", 2]]));
 }
 

@@ -47,10 +47,7 @@ pub fn plan(spec: ShellJobSpec) -> Result<Plan, Problem> {
     for (field, text) in [("image", &spec.image), ("command", &spec.command), ("queue", &spec.queue)] {
         require(text.as_ref().is_none_or(|text| !text.is_empty()), format!("spec.{field}"), "must not be empty")?;
     }
-    for (index, volume) in spec.volumes.iter().enumerate() {
-        let complete = volume["name"].is_string() && volume["mountPath"].is_string();
-        require(complete, format!("spec.volumes[{index}]"), "must have a name and a mountPath")?;
-    }
+    check_volumes("spec.volumes", &spec.volumes)?;
     let reserved = spec.labels.keys().any(|label| label.starts_with("tallygate.dev/"));
     require(!reserved, "spec.labels", "must have no label that starts with tallygate.dev/")?;
     if let Some(boefje) = &spec.boefje {
@@ -144,4 +141,11 @@ fn check_settings(spec: &ShellJobSpec, boefje: &BoefjeSpec) -> Result<(), Proble
     validator
         .validate(&settings)
         .map_err(|error| invalid(&error.instance_path().to_string().replace('/', "."), &error.masked_with("the value")))
+}
+
+pub(super) fn check_volumes(field: &str, volumes: &[Value]) -> Result<(), Problem> {
+    volumes.iter().enumerate().try_for_each(|(index, volume)| {
+        let complete = volume["name"].is_string() && volume["mountPath"].is_string();
+        require(complete, format!("{field}[{index}]"), "must have a name and a mountPath")
+    })
 }

@@ -8,7 +8,7 @@ use tallygate_model::{
     route::Upstream,
 };
 
-use super::{Material, credential::without_line_break, is_header_name};
+use super::{Material, credential::without_line_break, is_header_name, script};
 use crate::{
     AuthServiceSpec, Problem,
     auth_service::MAX_ROUTES,
@@ -21,7 +21,7 @@ pub(super) fn routes(spec: &AuthServiceSpec, material: &mut Material<'_>) -> Res
     let mut routes = Vec::<Route>::new();
     for (index, route_spec) in spec.routes.iter().enumerate() {
         let field = format!("spec.routes[{index}]");
-        let route = route(&field, route_spec, spec.port, material)?;
+        let route = route(&field, route_spec, spec, material)?;
         if let Some(twin) = routes.iter().position(|earlier| earlier.from.identity() == route.from.identity()) {
             let message = format!("is the same prefix as in spec.routes[{twin}]; remove one of them");
             return Err(Problem::invalid(format!("{field}.from"), message));
@@ -31,16 +31,26 @@ pub(super) fn routes(spec: &AuthServiceSpec, material: &mut Material<'_>) -> Res
     Ok(routes)
 }
 
-fn route(field: &str, spec: &RouteSpec, gate_port: u16, material: &mut Material<'_>) -> Result<Route, Problem> {
+fn route(
+    field: &str,
+    spec: &RouteSpec,
+    service: &AuthServiceSpec,
+    material: &mut Material<'_>,
+) -> Result<Route, Problem> {
     require(spec.from.len() <= 256, format!("{field}.from"), "must have at most 256 bytes")?;
-    require(!spec.public || spec.to.is_some(), field, "only a route with to can be public")?;
+    require(
+        !spec.public || spec.to.is_some() || spec.shell.is_some(),
+        field,
+        "only a route with to or shell can be public",
+    )?;
     require(spec.upstream.is_none() || spec.to.is_some(), field, "upstream is only for a route with to")?;
-    let backend = match (&spec.to, &spec.exec, &spec.usage) {
-        (Some(to), None, None) => {
+    let from = spec.from.parse().at(format!("{field}.from"))?;
+    let backend = match (&spec.to, &spec.shell, &spec.exec, &spec.control, &spec.usage) {
+        (Some(to), None, None, None, None) => {
             let to_field = format!("{field}.to");
             require(to.len() <= 2048, &to_field, "must have at most 2048 bytes")?;
             let upstream: Upstream = to.parse().at(&to_field)?;
-            let loops = upstream.is_loopback() && upstream.port() == gate_port;
+            let loops = upstream.is_loopback() && upstream.port() == service.port;
             require(
                 !loops,
                 &to_field,
@@ -53,16 +63,15 @@ fn route(field: &str, spec: &RouteSpec, gate_port: u16, material: &mut Material<
                 material,
             )?)
         }
-        (None, Some(spec), None) => Backend::Exec(exec(&format!("{field}.exec"), spec)?),
-        (None, None, Some(_)) => Backend::Usage,
-        _ => return Err(Problem::invalid(field, "set exactly one of to, exec and usage")),
+        (None, Some(spec), None, None, None) => Backend::Shell(script::shell(&format!("{field}.shell"), spec, &from)?),
+        (None, None, None, Some(spec), None) => {
+            Backend::Control(script::control(&format!("{field}.control"), spec, &from, service.mode)?)
+        }
+        (None, None, Some(spec), None, None) => Backend::Exec(exec(&format!("{field}.exec"), spec)?),
+        (None, None, None, None, Some(_)) => Backend::Usage,
+        _ => return Err(Problem::invalid(field, "set exactly one of to, shell, exec, control and usage")),
     };
-    Ok(Route {
-        from: spec.from.parse().at(format!("{field}.from"))?,
-        public: spec.public,
-        add_slash: spec.add_slash,
-        backend,
-    })
+    Ok(Route { from, public: spec.public, add_slash: spec.add_slash, backend })
 }
 
 fn proxy(field: &str, upstream: Upstream, spec: &UpstreamSpec, material: &mut Material<'_>) -> Result<Proxy, Problem> {

@@ -9,6 +9,8 @@ use tallygate_ledger::{Desk, Gate};
 use tallygate_model::{
     channel::{Answer, Down, Question, SILENCE, Up},
     config::{Change, Config},
+    control,
+    usage::ServiceId,
 };
 use tallygate_runtime::{
     logs::{Causes, Outage},
@@ -144,6 +146,7 @@ impl Session<'_> {
                 Question::Statement { user, period } => {
                     self.desk.statement(user, period).await.ok().map(Answer::Statement)
                 }
+                Question::Control(call) => Some(Answer::Control(self.redirect(&call))),
                 Question::Order(call) => {
                     let reply = self.term.runner.order(&self.gate.service, call).await;
                     reply
@@ -156,6 +159,16 @@ impl Session<'_> {
         };
         stream::poll_fn(|cx| asked.poll_recv(cx)).map(Ok).try_for_each_concurrent(QUESTIONS_AT_ONCE, reply).await?;
         Err(io::ErrorKind::BrokenPipe.into())
+    }
+
+    /// On a cluster the resources are the truth, so no command changes or stops a gate.
+    fn redirect(&self, call: &control::Call) -> control::Reply {
+        let ServiceId { namespace, name } = &self.gate.service;
+        control::Reply::error(format!(
+            "this agent is the route {} of the AuthService {name}, and follows that resource alone. \
+             To change or stop it, edit the resource: kubectl -n {namespace} edit authservice {name}",
+            call.route,
+        ))
     }
 
     /// Outlasts the connection if it must: a pod that ends while the database is down loses nothing.

@@ -13,7 +13,10 @@ use tallygate_crds::{
     service_user::ServiceUserStatus,
 };
 
-use crate::pod::{self, GATEWAY_LABEL};
+use crate::{
+    pod::{self, GATEWAY_LABEL},
+    scripts,
+};
 
 pub(crate) type ServiceEntry = Entry<AuthServiceSpec, AuthServiceStatus>;
 pub(crate) type UserEntry = Entry<ServiceUserSpec, ServiceUserStatus>;
@@ -65,6 +68,8 @@ pub(crate) struct GatePod {
     pub(crate) mode: Mode,
     /// False for a pod that was labelled before the webhook existed.
     pub(crate) has_gate: bool,
+    /// The containers that run its scripts.
+    pub(crate) hosts: Vec<String>,
     /// Whether Services send it traffic.
     pub(crate) ready: bool,
     pub(crate) terminating: bool,
@@ -74,11 +79,17 @@ impl GatePod {
     /// Absent for a pod that has finished.
     pub(super) fn new(pod: &Pod, label: &str) -> Option<Self> {
         let conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+        let containers = pod.spec.iter().flat_map(|spec| spec.init_containers.iter().flatten());
         (!pod::has_finished(pod)).then(|| Self {
             name: pod.name_any(),
             uid: pod.uid().unwrap_or_default(),
             mode: if label == GATEWAY_LABEL { Mode::Gateway } else { Mode::Sidecar },
             has_gate: pod::gate_service(pod).is_some(),
+            hosts: containers
+                .map(|container| &container.name)
+                .filter(|name| name.starts_with(scripts::NAME))
+                .cloned()
+                .collect(),
             ready: conditions.into_iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
             terminating: pod.metadata.deletion_timestamp.is_some(),
         })

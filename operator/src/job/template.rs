@@ -1,22 +1,20 @@
 //! The Job for one attempt. The program and its input are not in it: the wrapper gets them once it has claimed the run.
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tallygate_crds::API_VERSION;
-use tallygate_model::{command::RunAs, job::CONTRACT_PORT};
+use tallygate_model::job::CONTRACT_PORT;
 use tallygate_runner::Launch;
 
 use super::{ATTEMPT_ANNOTATION, Belonging, JOB_LABEL, NAME_ANNOTATION};
 use crate::{
     api::{MANAGED_BY, MANAGER},
     options::{CHANNEL_PORT, Options},
-    pod::{self, TOKEN_PATH, VOLUMES},
+    pod::{self, SHELL, TOKEN_PATH, VOLUMES, identity, split_volume},
 };
 
-const SHELL: &str = "/usr/local/bin/tallygate-shell";
 const WORK: &str = "/tallygate";
 /// A Job whose operator never comes back ends this long after its timeouts. A wrapper holds its result for an hour.
 const BACKSTOP_SECONDS: u64 = 2 * 3600;
-const MOUNT_FIELDS: [&str; 3] = ["mountPath", "readOnly", "subPath"];
 
 pub(super) fn job(options: &Options, trust: &str, launch: Launch<'_>, of: &Belonging) -> Result<Value, String> {
     let (plan, spec) = (launch.plan, &launch.plan.spec);
@@ -136,24 +134,4 @@ fn pod_spec(options: &Options, trust: &str, Launch { plan, run_as, .. }: Launch<
         pod[field] = value.clone();
     }
     Ok(pod)
-}
-
-/// The pod's volume, and the container's mount.
-fn split_volume(volume: &Value) -> (Value, Value) {
-    let fields = volume.as_object().cloned().unwrap_or_default().into_iter();
-    let (mut mount, volume): (Map<_, _>, Map<_, _>) = fields.partition(|(field, _)| MOUNT_FIELDS.contains(&&**field));
-    mount.extend(volume.get("name").map(|name| ("name".to_owned(), name.clone())));
-    (volume.into(), mount.into())
-}
-
-/// The user's and the group's id. The kubelet reads no image's list of users, so only two names are known.
-pub(super) fn identity(RunAs { user, group }: &RunAs) -> Result<(u32, u32), String> {
-    let id = |name: &str| match name {
-        "root" => Ok(0),
-        "nobody" | "nogroup" => Ok(65534),
-        _ => name
-            .parse()
-            .map_err(|_| format!("User '{name}' does not exist on this system; on a cluster, runAs must be a number")),
-    };
-    Ok((id(user)?, id(group.as_ref().unwrap_or(user))?))
 }

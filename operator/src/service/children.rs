@@ -15,6 +15,7 @@ use crate::{
     api::{self, MANAGED_BY, MANAGER, call},
     cluster::ServiceEntry,
     pod::{self, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template},
+    scripts,
     term::Term,
 };
 
@@ -77,6 +78,7 @@ pub(super) fn scheme(spec: &AuthServiceSpec) -> &'static str {
 }
 
 fn deployment(spec: &AuthServiceSpec, template: &Template<'_>, labels: &Value) -> Value {
+    let mut gate = template.container();
     let mut deployment = json!({
         "selector": {"matchLabels": labels},
         "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0}},
@@ -85,7 +87,6 @@ fn deployment(spec: &AuthServiceSpec, template: &Template<'_>, labels: &Value) -
             "spec": {
                 "automountServiceAccountToken": false,
                 "enableServiceLinks": false,
-                "containers": [template.container()],
                 "volumes": pod::volumes(),
                 "imagePullSecrets": pod::pull_secrets(template.options).collect::<Value>(),
                 "topologySpreadConstraints": [{
@@ -97,6 +98,9 @@ fn deployment(spec: &AuthServiceSpec, template: &Template<'_>, labels: &Value) -
             },
         },
     });
+    let pod = &mut deployment["template"]["spec"];
+    scripts::add(pod, &mut gate, &spec.routes, template.options);
+    pod["containers"] = json!([gate]);
     if let Some(replicas) = spec.replicas {
         deployment["replicas"] = replicas.into();
     }
@@ -113,7 +117,7 @@ pub(super) async fn reconcile(
 ) -> Result<(), Problem> {
     let template = Template { options: &term.operator.options, trust, service: &id.name, mode: Mode::Gateway };
     let name = format!("{}{SUFFIX}", id.name);
-    let mut result = Ok(());
+    let mut result = scripts::check(&spec.routes);
     for child in Child::ALL {
         let wanted = child.spec(spec, &template).map(|spec| object(child, entry, &name, spec));
         result = result.and(reconcile_one(term, id, child, &name, wanted).await);
@@ -183,11 +187,15 @@ pub(super) fn conflict(kind: &str, name: &str) -> Problem {
 /// Whether `live` has everything that `wanted` has. The API server adds defaults, and drops what is empty.
 fn holds(live: &Value, wanted: &Value) -> bool {
     match wanted {
-        Value::Object(fields) => fields.iter().all(|(name, field)| holds(&live[name], field)),
+        Value::Object(fields) => fields.iter().all(|(name, field)| match &**name {
+            // It also respells a quantity, such as 0.5 as 500m.
+            "cpu" | "memory" | "ephemeral-storage" | "sizeLimit" => !live[name].is_null(),
+            _ => holds(&live[name], field),
+        }),
         Value::Array(items) => {
             let live = live.as_array().map_or(&[][..], Vec::as_slice);
             live.len() == items.len() && live.iter().zip(items).all(|(live, item)| holds(live, item))
         }
-        _ => live == wanted,
+        _ => live == wanted || (live.is_null() && (*wanted == false || *wanted == "")),
     }
 }

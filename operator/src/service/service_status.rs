@@ -87,6 +87,12 @@ impl Picture<'_> {
             let message =
                 "serves with its last configuration but is not connected; see the log of its container tallygate";
             conditions.waiting("GateDisconnected", format_args!("the pod {} {message}", pod.name));
+        } else if let Some((pod, route)) = self.outdated(spec) {
+            let remedy = if spec.mode == Mode::Sidecar { "restart its workload" } else { "it is being replaced" };
+            conditions.waiting(
+                "PodOutdated",
+                format_args!("the pod {pod} has no container for the scripts of {route}; {remedy}"),
+            );
         } else if gates.ready > 0 {
             conditions.ready("Serving", "the gates serve this generation");
         } else if spec.mode == Mode::Sidecar && gates.total == 0 {
@@ -97,6 +103,19 @@ impl Picture<'_> {
         } else {
             conditions.waiting("GatesStarting", "no pod with a gate is ready yet");
         }
+    }
+
+    /// A pod that is older than a route with scripts, and that route.
+    fn outdated<'s>(&'s self, spec: &'s AuthServiceSpec) -> Option<(&'s str, &'s str)> {
+        spec.routes.iter().find_map(|route| {
+            let (host, _) = route.host()?;
+            let pod = self
+                .fleet
+                .pods
+                .iter()
+                .find(|pod| pod.mode == spec.mode && pod.has_gate && !pod.hosts.contains(&host))?;
+            Some((&*pod.name, &*route.from))
+        })
     }
 
     fn bypass(&self, conditions: &mut Conditions<'_>, spec: &AuthServiceSpec) {

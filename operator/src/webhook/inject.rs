@@ -1,6 +1,6 @@
 //! Puts a gate into each pod that asks for one.
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use kube::{
     Api, ResourceExt,
     api::{ApiResource, DynamicObject},
@@ -13,7 +13,9 @@ use super::{Admission, Request};
 use crate::{
     Operator,
     api::call,
+    list::{items, put, put_by},
     pod::{self, CONTAINER, GATE_LABEL, GATEWAY_LABEL, SERVICE_LABEL, Template, VOLUMES},
+    scripts,
 };
 
 /// The image's own user, for a pod that would make the gate root.
@@ -52,23 +54,22 @@ fn inject(pod: &Value, template: &Template<'_>, service_spec: Option<&Value>) ->
     if spec["securityContext"]["runAsUser"] == 0 {
         gate["securityContext"]["runAsUser"] = UNPRIVILEGED_USER.into();
     }
-    let routes = service_spec
-        .into_iter()
-        .flat_map(|service| items(&service["routes"]))
-        .filter_map(|route| RouteSpec::deserialize(route).ok());
-    for route in routes {
-        let Some((volume, directory)) = route.mount() else { continue };
+    let routes = service_spec.into_iter().flat_map(|service| items(&service["routes"]));
+    let routes: Vec<_> = routes.filter_map(|route| RouteSpec::deserialize(route).ok()).collect();
+    for volume in
+        routes.iter().flat_map(RouteSpec::mounts).map(|(volume, _)| volume).chain(scripts::borrowed_volumes(&routes))
+    {
         ensure!(
             items(&spec["volumes"]).any(|own| own["name"] == volume),
             "the pod has no volume {volume}, which its AuthService names"
         );
+    }
+    for (volume, directory) in routes.iter().flat_map(RouteSpec::mounts) {
         if items(&gate["volumeMounts"]).all(|mount| mount["mountPath"] != *directory) {
-            gate["volumeMounts"]
-                .as_array_mut()
-                .into_iter()
-                .for_each(|mounts| mounts.push(json!({"name": volume, "mountPath": directory})));
+            put_by("mountPath", &mut gate["volumeMounts"], json!({"name": volume, "mountPath": directory}));
         }
     }
+    scripts::add(spec, &mut gate, &routes, template.options);
     // Last among the sidecars, it starts after a mesh's proxy and ends before it, and so can make its last report.
     put(&mut spec["initContainers"], gate);
     pod::volumes().into_iter().for_each(|volume| put(&mut spec["volumes"], volume));
@@ -90,8 +91,11 @@ fn check(pod: &Value, gate_port: Option<u64>) -> anyhow::Result<()> {
     for container in items(&spec["containers"]).chain(init) {
         let name = &container["name"];
         ensure!(name != CONTAINER, "rename the container {name}; the gate has that name");
-        if items(&container["volumeMounts"]).any(|mount| VOLUMES.iter().any(|&volume| mount["name"] == volume)) {
-            bail!("the container {name} must not mount the gate's volumes, {VOLUMES:?}");
+        let runs_scripts = name.as_str().is_some_and(|name| name.starts_with(scripts::NAME));
+        let private = VOLUMES.into_iter().chain((!runs_scripts).then_some(scripts::NAME));
+        for volume in private {
+            let is_mounted = items(&container["volumeMounts"]).any(|mount| mount["name"] == volume);
+            ensure!(!is_mounted, "the container {name} must not mount the gate's volume {volume}");
         }
         let ports = items(&container["ports"]).filter(|port| port["protocol"] != "UDP");
         for port in ports.filter_map(|port| port["containerPort"].as_u64()) {
@@ -132,21 +136,6 @@ fn warnings(pod: &Value, service: &str, service_spec: Option<&Value>) -> Vec<Str
     let shared = pod["spec"]["shareProcessNamespace"] == true;
     let of_pod = shared.then(|| "with shareProcessNamespace, other containers may read the gate's keys".to_owned());
     of_service.into_iter().chain(of_pod).collect()
-}
-
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
-}
-
-/// Adds `item`, or replaces the one of its name: the webhook may run twice, and a pod may be a copy of another.
-fn put(list: &mut Value, item: Value) {
-    match list.as_array_mut() {
-        Some(items) => match items.iter_mut().find(|old| old["name"] == item["name"]) {
-            Some(old) => *old = item,
-            None => items.push(item),
-        },
-        None => *list = json!([item]),
-    }
 }
 
 #[cfg(test)]

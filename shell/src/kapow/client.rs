@@ -26,7 +26,7 @@ use tokio::{
     sync::mpsc,
 };
 
-use super::{handler::ESCAPED_IN_PATHS, tls};
+use super::{tls, user::ESCAPED_IN_PATHS};
 
 #[derive(clap::Args)]
 pub struct Get {

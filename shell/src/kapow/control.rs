@@ -1,7 +1,5 @@
 //! The control API, which changes the table of routes.
 
-use std::sync::Arc;
-
 use axum::{
     Json,
     body::to_bytes,
@@ -63,7 +61,7 @@ pub(super) async fn serve(server: &Server, request: Request) -> Result<Response,
             }
             let (index, created) = (index.min(table.len()), is_release || head.method == Method::POST);
             let answer = (if created { StatusCode::CREATED } else { StatusCode::OK }, Json(route.describe(index)));
-            table.insert(index, Arc::new(route));
+            table.insert(index, route);
             Ok(answer.into_response())
         }
         _ => Err(Failure::WRONG_METHOD),

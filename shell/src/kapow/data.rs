@@ -1,5 +1,7 @@
 //! The data API: the tree of resources through which a script reads its request and writes its response.
 
+use std::net::SocketAddr;
+
 use axum::{
     body::{Body, to_bytes},
     extract::Request,
@@ -11,9 +13,11 @@ use http::{
     header::{CONTENT_TYPE, COOKIE, HOST},
 };
 use percent_encoding::percent_decode_str;
-use tallygate_runtime::lock;
 
-use super::{Failure, Generation, form, handler::Handler, server::Server};
+use super::{
+    Failure, Generation, form,
+    handler::{Handler, Handlers},
+};
 
 const NO_HANDLER: Failure = Failure(StatusCode::NOT_FOUND, "Handler ID Not Found");
 const NO_ITEM: Failure = Failure(StatusCode::NOT_FOUND, "Resource Item Not Found");
@@ -21,18 +25,20 @@ const BAD_PATH: Failure = Failure(StatusCode::BAD_REQUEST, "Invalid Resource Pat
 /// Of a status, a header, a cookie or a message for the log.
 const MAX_VALUE_BYTES: usize = 64 * 1024;
 
-pub(super) async fn serve(server: &Server, request: Request) -> Result<Response, Failure> {
+/// `generation` is for a request whose handler is gone.
+pub(super) async fn serve(handlers: &Handlers, generation: Generation, request: Request) -> Result<Response, Failure> {
     let (head, body) = request.into_parts();
     let (id, resource) =
         head.uri.path().strip_prefix("/handlers/").and_then(|rest| rest.split_once('/')).ok_or(BAD_PATH)?;
     let segments: Vec<_> = resource.split('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
     let resource: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
     // Each resource asks for it itself, since a bad path comes before a bad id.
-    let handler = lock(&server.handlers).get(id).cloned();
+    let handler = handlers.get(id);
+    let generation = handler.as_ref().map_or(generation, |handler| handler.task.run.script.generation);
     let handler = handler.as_deref().ok_or(NO_HANDLER);
     match head.method {
         Method::GET => {
-            Ok(([(CONTENT_TYPE, "application/octet-stream")], read(handler, &resource, server.generation).await?)
+            Ok(([(CONTENT_TYPE, "application/octet-stream")], read(handler, &resource, generation).await?)
                 .into_response())
         }
         Method::PUT => write(handler, &resource, body).await.map(IntoResponse::into_response),
@@ -42,6 +48,7 @@ pub(super) async fn serve(server: &Server, request: Request) -> Result<Response,
 
 async fn read(handler: Result<&Handler, Failure>, resource: &[&str], generation: Generation) -> Result<Body, Failure> {
     let head = handler.map(|handler| &handler.head);
+    let caller = handler.map(|handler| &handler.task.run.caller);
     let header = |name: &str| head.map(|head| head.headers.get(name).map(|value| value.as_bytes().to_vec()));
     let from_query =
         |name: &str| head.map(|head| form::first(form::pairs(head.uri.query().unwrap_or_default().as_bytes()), name));
@@ -52,9 +59,12 @@ async fn read(handler: Result<&Handler, Failure>, resource: &[&str], generation:
             let whole = head?.uri.path_and_query().filter(|_| generation == Generation::Specification);
             Some(percent_decode_str(whole.map_or(head?.uri.path(), |whole| whole.as_str())).collect())
         }
-        ["request", "version"] => Some(format!("{:?}", head?.version).into()),
-        ["request", "remote"] => Some(handler?.peer.address.to_string().into()),
-        ["request", "matches", name] => form::first(handler?.matches.iter().cloned(), name),
+        ["request", "version"] => Some(caller?.version.clone().into()),
+        ["request", "remote"] => Some(SocketAddr::new(caller?.address, caller?.port).to_string().into()),
+        ["request", "user"] => caller?.user.clone().map(Into::into),
+        ["request", "matches", name] => {
+            handler?.task.run.matches.iter().find(|(own, _)| own == name).map(|(_, value)| value.0.clone())
+        }
         ["request", "params", name] => from_query(name)?,
         ["request", "headers", name] => header(name)?,
         ["request", "cookies", name] => {
@@ -73,8 +83,8 @@ async fn read(handler: Result<&Handler, Failure>, resource: &[&str], generation:
         ["request", kind @ ("form" | "files")] if generation == Generation::Specification => {
             Some(handler?.form().await?.names(kind == "files").into())
         }
-        ["route", "id"] => Some(handler?.route.id.clone().into()),
-        ["ssl", "client", "i", "dn"] => handler?.peer.subject.clone().map(Into::into),
+        ["route", "id"] => Some(handler?.task.route_id.clone().into()),
+        ["ssl", "client", "i", "dn"] => caller?.subject.clone().map(Into::into),
         _ => return Err(BAD_PATH),
     };
     value.map(Body::from).ok_or(NO_ITEM)
@@ -96,9 +106,9 @@ async fn write(handler: Result<&Handler, Failure>, resource: &[&str], body: Body
             Ok(())
         }
         ["server", "log", ref prefix @ ..] if prefix.len() <= 1 => {
-            let route = &handler?.route;
+            let route = &*handler?.task.run.script.name;
             for line in String::from_utf8_lossy(&value(body).await?).lines() {
-                tracing::info!(route = %route.pattern, prefix = prefix.first(), line, "a script says");
+                tracing::info!(route, prefix = prefix.first(), line, "a script says");
             }
             Ok(())
         }

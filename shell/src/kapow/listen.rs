@@ -1,25 +1,17 @@
 //! Serves HTTP/1.1 on one port, with or without TLS.
 
-use std::{
-    convert::Infallible,
-    io,
-    net::SocketAddr,
-    os::fd::{AsFd, OwnedFd},
-    time::Duration,
-};
+use std::{convert::Infallible, io, net::SocketAddr, os::fd::AsFd, time::Duration};
 
 use axum::{body::Body, extract::Request, response::Response};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tallygate_runtime::net;
+use tallygate_runtime::{net, tls};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest},
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, UnixStream},
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
-
-use super::tls;
 
 /// For a handshake, and for a request's head, which includes the wait for it on an idle connection.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -40,12 +32,17 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
         let ((stream, address), tls, answer) = (net::accept(&listener).await, tls.clone(), answer.clone());
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         tokio::spawn(async move {
-            let departure = departure(stream.as_fd().try_clone_to_owned());
+            let (departure, mut builder) = (departure(&stream), http1::Builder::new());
+            builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).title_case_headers(true);
             let conversation = async {
-                let Some(tls) = tls else { return converse(stream, Peer { address, subject: None }, answer).await };
+                let Some(tls) = tls else {
+                    return converse(&builder, stream, |request| answer(Peer { address, subject: None }, request))
+                        .await;
+                };
                 if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
                     let subject = stream.get_ref().1.peer_certificates().and_then(|chain| tls::subject(chain.first()?));
-                    converse(stream, Peer { address, subject }, answer).await;
+                    converse(&builder, stream, |request| answer(Peer { address, subject: subject.clone() }, request))
+                        .await;
                 }
             };
             tokio::select! {
@@ -58,26 +55,28 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
 }
 
 /// Ends when the peer has hung up, which hyper does not notice behind a body that nobody reads.
-async fn departure(socket: io::Result<OwnedFd>) -> io::Result<()> {
-    let socket = TcpStream::from_std(socket?.into())?;
-    while !socket.ready(Interest::READABLE).await?.is_read_closed() {
-        // Leaves the data where it is, and waits for the next event.
-        let _ = socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+pub(super) fn departure<S: AsFd>(socket: &S) -> impl Future<Output = io::Result<()>> + use<S> {
+    let socket = socket.as_fd().try_clone_to_owned();
+    async {
+        // Only its readiness is used, which is the same for any family of socket.
+        let socket = UnixStream::from_std(socket?.into())?;
+        while !socket.ready(Interest::READABLE).await?.is_read_closed() {
+            // Leaves the data where it is, and waits for the next event.
+            let _ = socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+        }
+        Ok(())
     }
-    Ok(())
 }
 
-async fn converse<F: Future<Output = Response>>(
+pub(super) async fn converse<F: Future<Output = Response>>(
+    builder: &http1::Builder,
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    peer: Peer,
-    answer: impl Fn(Peer, Request) -> F,
+    answer: impl Fn(Request) -> F,
 ) {
     let service = service_fn(|request: Request<_>| {
-        let response = answer(peer.clone(), request.map(Body::new));
+        let response = answer(request.map(Body::new));
         async { Ok::<_, Infallible>(response.await) }
     });
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).title_case_headers(true);
     if let Err(error) = builder.serve_connection(TokioIo::new(stream), service).await {
         tracing::debug!(%error, "a connection failed");
     }

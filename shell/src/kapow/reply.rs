@@ -8,6 +8,7 @@ use http::{
     HeaderMap, HeaderName, HeaderValue, StatusCode,
     header::{CONTENT_LENGTH, CONTENT_TYPE, SET_COOKIE, TRANSFER_ENCODING},
 };
+use tallygate_model::script::Ending;
 use tallygate_runtime::lock;
 use tokio::sync::{mpsc, oneshot};
 
@@ -35,14 +36,6 @@ struct Draft {
     status: Option<StatusCode>,
     headers: HeaderMap,
     body: Option<Vec<u8>>,
-}
-
-/// How a script ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Ending {
-    Succeeded,
-    Failed,
-    TimedOut,
 }
 
 impl Reply {
@@ -108,9 +101,11 @@ impl Reply {
                     Ending::Failed if draft.body.is_none() => {
                         draft.status = draft.status.or(Some(StatusCode::INTERNAL_SERVER_ERROR))
                     }
-                    Ending::Failed | Ending::Succeeded => {}
+                    _ => {}
                 }
-                let _ = client.send(draft.into_response(self.generation).map(Body::from));
+                let mut response = draft.into_response(self.generation).map(Body::from);
+                response.extensions_mut().insert(ending);
+                let _ = client.send(response);
             }
             State::Streaming(sender) if ending != Ending::TimedOut => drop(sender.send(None).await),
             State::Streaming(_) | State::Ended => {}

@@ -1,21 +1,17 @@
 //! The table of routes.
 
-use std::sync::Arc;
-
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tallygate_model::pattern::Pattern;
+use tallygate_model::{
+    pattern::Pattern,
+    script::{self, DEFAULT_ENTRYPOINT},
+};
 
 use super::{Failure, Generation};
 
-const DEFAULT_ENTRYPOINT: &str = "/bin/sh -c";
-
 /// The first that matches wins.
-pub(super) type Table = Vec<Arc<Route>>;
-
-/// The names and values of a pattern's variables.
-pub(super) type Matches = Vec<(String, Vec<u8>)>;
+pub(super) type Table = Vec<Route>;
 
 pub(super) struct Route {
     pub(super) id: String,
@@ -44,9 +40,7 @@ impl Route {
     pub(super) fn parse(json: &Value, generation: Generation) -> Option<Self> {
         let Wanted { method, url_pattern, entrypoint, command, debug } = Wanted::deserialize(json).ok()?;
         let (entrypoint, command) = (entrypoint.filter(|text| !text.is_empty()), command.unwrap_or_default());
-        let mut command_line =
-            shlex::split(entrypoint.as_deref().unwrap_or(DEFAULT_ENTRYPOINT)).filter(|words| !words.is_empty())?;
-        command_line.extend(Some(command.clone()).filter(|command| !command.is_empty()));
+        let command_line = script::command_line(entrypoint.as_deref(), &command)?;
         let is_wildcard = method == "*" && generation == Generation::Specification;
         Some(Self {
             id: uuid::Uuid::new_v4().to_string(),
@@ -57,6 +51,10 @@ impl Route {
             entrypoint: entrypoint.or((generation == Generation::Release).then(|| DEFAULT_ENTRYPOINT.into())),
             command,
         })
+    }
+
+    pub(super) fn takes(&self, method: &Method) -> bool {
+        self.method.as_ref().is_none_or(|own| own == method)
     }
 
     pub(super) fn describe(&self, index: usize) -> Value {
@@ -75,11 +73,8 @@ impl Route {
     }
 }
 
-/// `path` is decoded.
-pub(super) fn find(table: &Table, method: &Method, path: &[u8]) -> Result<(Arc<Route>, Matches), StatusCode> {
-    let mut by_path = table.iter().filter_map(|route| Some((route.clone(), route.pattern.matches(path)?))).peekable();
-    by_path.peek().ok_or(StatusCode::NOT_FOUND)?;
-    by_path
-        .find(|(route, _)| route.method.as_ref().is_none_or(|own| own == method))
-        .ok_or(StatusCode::METHOD_NOT_ALLOWED)
+impl AsRef<Pattern> for Route {
+    fn as_ref(&self) -> &Pattern {
+        &self.pattern
+    }
 }

@@ -1,13 +1,12 @@
 //! `kapow server` and `kapow start`: three ports, and the init programs.
 
 use std::{
-    collections::HashMap,
     env,
     ffi::OsString,
     fs::File,
     io::{self, Read},
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
-    os::unix::fs::{PermissionsExt, symlink},
+    os::unix::fs::PermissionsExt,
     path::{self, Path, PathBuf},
     sync::{Arc, Mutex},
     time::Duration,
@@ -19,17 +18,17 @@ use clap::ArgAction;
 use http::{StatusCode, uri::Authority};
 use tallygate_model::{job::Exit, page};
 use tallygate_runtime::{net, signal};
-use tempfile::TempDir;
-use tokio::{net::TcpListener, sync::Semaphore};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio::net::TcpListener;
 
 use super::{
-    Failure, Generation, NAMES, control, data,
-    handler::{self, Handler},
+    Failure, Generation, control, data,
+    handler::Handlers,
     listen::{self, Peer},
+    names,
     routes::Table,
     script::{Output, Scripts},
     tls::{self, CONTROL_VARIABLES},
+    user,
 };
 
 #[derive(clap::Parser)]
@@ -75,13 +74,9 @@ pub struct Options {
 pub(super) struct Server {
     pub(super) generation: Generation,
     pub(super) routes: Mutex<Table>,
-    /// By their ids, while their scripts run.
-    pub(super) handlers: Mutex<HashMap<String, Arc<Handler>>>,
-    pub(super) scripts: Scripts,
-    pub(super) room: Arc<Semaphore>,
-    pub(super) timeout: Option<Duration>,
-    pub(super) running: TaskTracker,
-    pub(super) stopping: CancellationToken,
+    pub(super) handlers: Arc<Handlers>,
+    pub(super) timeout: Duration,
+    pub(super) max_scripts: usize,
 }
 
 /// Which APIs a port serves.
@@ -114,7 +109,7 @@ pub(super) async fn run(options: Options, generation: Generation) -> anyhow::Res
     let (control_tls, keys) = pinned.unzip();
     let control_url = format!("{}://{control_address}", if is_release { "https" } else { "http" });
     let data_url = format!("http://{}", reachable(data.as_ref().unwrap_or(&control))?);
-    let links = link_names()
+    let links = names::linked_temporarily()
         .inspect_err(|error| tracing::warn!(%error, "kapow, request and response must be on scripts' PATH"))
         .ok();
     let output = if options.debug {
@@ -129,32 +124,27 @@ pub(super) async fn run(options: Options, generation: Generation) -> anyhow::Res
     // The release keeps what is set, for a server behind a proxy.
     let environment =
         urls.map(|(name, url)| (name, env::var_os(name).filter(|_| is_release).unwrap_or_else(|| url.into())));
-    let environment = environment.into_iter().chain(links.as_ref().map(|links| ("PATH", search_path(links.path()))));
+    let environment =
+        environment.into_iter().chain(links.as_ref().map(|links| ("PATH", names::search_path(links.path()))));
     let server = Arc::new(Server {
         generation,
         routes: Mutex::default(),
-        handlers: Mutex::default(),
-        scripts: Scripts::new(environment.collect(), output)?,
-        room: Arc::new(Semaphore::new(options.max_scripts.into())),
-        timeout: options.timeout,
-        running: TaskTracker::new(),
-        stopping,
+        handlers: Handlers::new(Scripts::new(environment.collect(), output)?, stopping.clone()),
+        timeout: options.timeout.unwrap_or(Duration::MAX),
+        max_scripts: options.max_scripts.into(),
     });
 
     tracing::info!(routes = %user.local_addr()?, control = control_url, data = data_url, "started");
     server.serve_apis(control, control_tls, Apis { control: true, data: !is_release });
     data.into_iter().for_each(|data| server.serve_apis(data, None, Apis { control: false, data: true }));
     let serving = server.clone();
-    tokio::spawn(listen::serve(user, user_tls, move |peer, request| handler::serve(serving.clone(), peer, request)));
+    tokio::spawn(listen::serve(user, user_tls, move |peer, request| user::serve(serving.clone(), peer, request)));
     let initialised = server.initialise(&options.programs, keys.as_ref());
     if initialised.is_err() {
-        server.stopping.cancel();
+        stopping.cancel();
     }
-    server.stopping.cancelled().await;
-    for tasks in [&server.running, &server.scripts.ending] {
-        tasks.close();
-        tasks.wait().await;
-    }
+    stopping.cancelled().await;
+    server.handlers.finish().await;
     initialised
 }
 
@@ -184,10 +174,10 @@ impl Server {
             page::check(request.headers(), true).map_err(|reason| Failure(StatusCode::FORBIDDEN, reason))?;
         }
         match request.uri().path().split('/').nth(1) {
-            _ if !apis.control => data::serve(self, request).await,
-            Some("handlers") if apis.data => data::serve(self, request).await,
+            _ if !apis.control => data::serve(&self.handlers, self.generation, request).await,
+            Some("handlers") if apis.data => data::serve(&self.handlers, self.generation, request).await,
             // The specification's own example calls a route at KAPOW_URL.
-            Some(first) if apis.data && first != "routes" => Ok(handler::serve(self.clone(), peer, request).await),
+            Some(first) if apis.data && first != "routes" => Ok(user::serve(self.clone(), peer, request).await),
             _ => control::serve(self, request).await,
         }
     }
@@ -214,13 +204,15 @@ impl Server {
             }
         };
         for line in lines {
-            let (mut command, name) =
-                (self.scripts.command(&line), line.last().map(|path| path.display().to_string()).unwrap_or_default());
+            let (mut command, name) = (
+                self.handlers.scripts.command(&line),
+                line.last().map(|path| path.display().to_string()).unwrap_or_default(),
+            );
             command.envs(CONTROL_VARIABLES.into_iter().zip(keys.into_iter().flatten()));
             let mut script =
-                self.scripts.start(command, &name, false).with_context(|| format!("cannot start {name}"))?;
-            let stopping = self.stopping.clone();
-            self.running.spawn(async move {
+                self.handlers.scripts.start(command, &name, false).with_context(|| format!("cannot start {name}"))?;
+            let stopping = self.handlers.stopping.clone();
+            self.handlers.running.spawn(async move {
                 match stopping.run_until_cancelled(script.wait()).await {
                     Some(Exit::Code(0)) => tracing::info!(program = name, "an init program has finished"),
                     Some(exit) => tracing::error!(
@@ -244,18 +236,6 @@ fn runs_itself(program: &Path) -> io::Result<bool> {
         File::open(program)?.take(4).read_to_end(&mut start)?;
     }
     Ok(start.starts_with(b"#!") || start == b"\x7fELF")
-}
-
-/// A directory in which this program has each of Kapow!'s names.
-fn link_names() -> io::Result<TempDir> {
-    let (directory, program) = (tempfile::Builder::new().prefix("kapow-").tempdir()?, env::current_exe()?);
-    NAMES.into_iter().try_for_each(|name| symlink(&program, directory.path().join(name)))?;
-    Ok(directory)
-}
-
-fn search_path(first: &Path) -> OsString {
-    let rest = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin:/bin".into());
-    [first.into(), ":".into(), rest].into_iter().collect::<OsString>()
 }
 
 /// As a program on this machine calls the listener.

@@ -10,7 +10,6 @@ use rustls::{
 };
 use tallygate_runtime::tls;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
-use x509_parser::objects::{oid_registry, oid2abbrev};
 
 /// The server's certificate, and the client's with its key, in PEM. Only init programs get them.
 pub(super) const CONTROL_VARIABLES: [&str; 3] =
@@ -36,22 +35,6 @@ pub(super) fn control_connector() -> anyhow::Result<TlsConnector> {
     });
     let (chain, key) = identity(&certificate?, &key?)?;
     Ok(Arc::new(tls::client().with_root_certificates(tls::roots(&server?)).with_client_auth_cert(chain, key)?).into())
-}
-
-/// The most specific part first, as RFC 4514 writes it.
-pub(super) fn subject(certificate: &CertificateDer<'_>) -> Option<String> {
-    let (_, certificate) = x509_parser::parse_x509_certificate(certificate).ok()?;
-    let escape = |text: &str| {
-        text.chars().flat_map(|c| r#",+"\<>;"#.contains(c).then_some('\\').into_iter().chain([c])).collect::<String>()
-    };
-    let parts = certificate.subject().iter_attributes().map(|part| {
-        let name =
-            oid2abbrev(part.attr_type(), oid_registry()).map_or_else(|_| part.attr_type().to_string(), str::to_owned);
-        Some(format!("{name}={}", escape(part.as_str().ok()?)))
-    });
-    let mut parts: Vec<_> = parts.collect::<Option<_>>()?;
-    parts.reverse();
-    Some(parts.join(","))
 }
 
 fn acceptor(certificate: &str, key: &str, clients: Option<&str>) -> anyhow::Result<TlsAcceptor> {

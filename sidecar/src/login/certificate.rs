@@ -48,6 +48,11 @@ impl PeerCertificate {
         })
     }
 
+    /// Absent unless the service trusts the certificate.
+    pub(crate) fn subject(&self, rules: &Arc<Rules>) -> Option<String> {
+        self.identifiers(rules).first().and_then(|_| tallygate_runtime::tls::subject(&self.chain[0]))
+    }
+
     /// None once the certificate has expired, or its authority is no longer the service's.
     pub(super) fn identifiers(&self, rules: &Arc<Rules>) -> &[Identifier] {
         let mut judged = self.judged.borrow_mut();

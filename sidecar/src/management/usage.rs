@@ -60,7 +60,12 @@ impl Usage {
         recorder: Option<Box<dyn Recorder>>,
     ) -> io::Result<Self> {
         let book = Mutex::new(store.load(name)?.unwrap_or_default());
-        Ok(Self { tenant: Tenant::new(name, Meter::open(&counters.join(name))).0, recorder, store, book })
+        Ok(Self {
+            tenant: Tenant::new(name, Meter::open(&counters.join(name)), Default::default()).0,
+            recorder,
+            store,
+            book,
+        })
     }
 
     /// Absent if the user has made no request since they were added.

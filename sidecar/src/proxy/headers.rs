@@ -8,13 +8,13 @@ use http::{
     request::Parts,
 };
 
-use tallygate_model::acl;
+use tallygate_model::{acl, script::RUN};
 
 use super::Forward;
 
 /// How many units an upstream wants billed for a request.
 pub(crate) static UNITS: HeaderName = HeaderName::from_static("tallygate-units");
-static USER: HeaderName = HeaderName::from_static("x-forwarded-user");
+pub(crate) static USER: HeaderName = HeaderName::from_static("x-forwarded-user");
 pub(crate) static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -61,6 +61,9 @@ pub(super) fn for_upstream(head: &mut Parts, forward: &Forward<'_, '_, '_>) {
     }
     if let Some(user) = user {
         headers.insert(&USER, (*user).clone());
+    }
+    if let Some(run) = &forward.run {
+        headers.insert(&RUN, run.clone());
     }
     if let Some((name, value)) = &target.credential {
         headers.insert(name, value.clone());

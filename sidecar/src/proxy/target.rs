@@ -2,6 +2,8 @@
 
 use std::{
     io,
+    os::fd::AsRawFd,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -10,10 +12,17 @@ use std::{
 
 use anyhow::ensure;
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, header::HOST};
-use http_body_util::{BodyExt, Limited};
+use http::{HeaderName, HeaderValue, Request, Response, header::HOST};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{body::Incoming, client::conn::http1};
+use hyper_util::rt::TokioIo;
+use rustix::fs::{Mode, OFlags};
 use rustls::{ClientConfig, pki_types::ServerName};
-use tallygate_model::config::{Proxy, UpstreamProtocol};
+use tallygate_model::{
+    config::{Proxy, UpstreamProtocol},
+    route::Prefix,
+    script,
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
@@ -33,6 +42,8 @@ pub(crate) struct Target {
     pub(super) host: HeaderValue,
     pub(super) credential: Option<(HeaderName, HeaderValue)>,
     tls: Option<ClientConfig>,
+    /// Of a host of scripts.
+    socket: Option<PathBuf>,
 }
 
 /// Which connections will do for a request.
@@ -57,7 +68,23 @@ impl Target {
             tls: proxy.upstream.is_secure().then(|| tls::upstream_config(proxy.ca.as_deref())),
             proxy: proxy.clone(),
             credential,
+            socket: None,
         }
+    }
+
+    /// The host of the scripts at the route `from`.
+    pub(crate) fn script_host(directory: &Path, from: &Prefix) -> Self {
+        let name = script::host_name(from);
+        let upstream = format!("http://{name}").parse().expect("a host's name is a DNS label");
+        let socket = Some(directory.join(name).join(script::SOCKET));
+        Self { socket, ..Self::new(&Proxy { preserve_host: true, ..Proxy::to(upstream) }) }
+    }
+
+    /// Sends one request on a connection of its own, which lasts as long as the response's body.
+    pub(crate) async fn post(&self, request: Request<Full<Bytes>>) -> anyhow::Result<Response<Incoming>> {
+        let (mut sender, connection) = http1::handshake(TokioIo::new(self.open(Want::Http1).await?.0)).await?;
+        tokio::task::spawn_local(connection);
+        Ok(sender.send_request(request).await?)
     }
 
     pub(super) fn want(&self, grpc: bool, websocket: bool) -> Want {
@@ -74,6 +101,11 @@ impl Target {
     /// A new connection, and whether it speaks HTTP/2. Resolves the upstream's name anew each time.
     pub(super) async fn open(&self, want: Want) -> io::Result<(Box<dyn Stream>, bool)> {
         let upstream = &self.proxy.upstream;
+        if let Some(socket) = &self.socket {
+            // A script can write to its host's directory, and must not lead the gate elsewhere by a link.
+            let file = rustix::fs::open(socket, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
+            return Ok((Box::new(UnixStream::connect(format!("/proc/self/fd/{}", file.as_raw_fd())).await?), false));
+        }
         if let Some(socket) = upstream.socket() {
             return Ok((Box::new(UnixStream::connect(socket).await?), want == Want::Http2));
         }

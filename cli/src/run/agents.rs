@@ -1,0 +1,137 @@
+//! What `config-set` and `config-write` have changed about `control` routes.
+//!
+//! The manifests are never rewritten. A change lies over its route for as long as they say what they said when it was
+//! made, so whichever was edited last wins.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    fs, io,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, anyhow, ensure};
+use serde_json::{Value, json};
+use tallygate_model::{
+    config::{Backend, Config},
+    control::{Agent, Reply},
+    route::Prefix,
+    usage::ServiceId,
+};
+
+use crate::{import::resource_name, state::write_private};
+
+/// The key in a saved file's `user-context` that holds what the manifests said.
+const REPLACES: &str = "tallygate-replaces";
+
+/// A service, and a route's `from`.
+pub(super) type Key = (ServiceId, String);
+
+pub(super) struct Agents {
+    root: PathBuf,
+    bind: IpAddr,
+    routes: HashMap<Key, Route>,
+}
+
+struct Route {
+    declared: Agent,
+    current: Agent,
+}
+
+impl Agents {
+    pub(super) fn new(root: PathBuf, bind: IpAddr) -> Self {
+        Self { root, bind, routes: HashMap::new() }
+    }
+
+    /// Lays the changes over what the manifests have compiled to.
+    pub(super) fn apply(&mut self, configs: &mut BTreeMap<ServiceId, Arc<Config>>) {
+        let mut old = std::mem::take(&mut self.routes);
+        for (id, config) in configs {
+            let Some(settings) = config.settings.clone() else { continue };
+            for (index, route) in settings.routes.iter().enumerate() {
+                let Backend::Control(control) = &route.backend else { continue };
+                let key = key(id, &route.from);
+                let declared = Agent { host: self.bind, port: settings.port, sockets: control.sockets.clone() };
+                let known = old.remove(&key).filter(|known| known.declared == declared);
+                let current = known.map_or_else(|| self.saved(&key, &declared), |known| known.current);
+                if current != declared {
+                    impose(Arc::make_mut(config), index, &current, &declared);
+                }
+                self.routes.insert(key, Route { declared, current });
+            }
+        }
+    }
+
+    /// Forgets what was set and not written, at the next [`Self::apply`].
+    pub(super) fn reload(&mut self, key: &Key) {
+        self.routes.remove(key);
+    }
+
+    /// Takes effect at the next [`Self::apply`].
+    pub(super) fn set(&mut self, key: &Key, agent: Agent) -> anyhow::Result<()> {
+        let route = self.routes.get_mut(key).context("the route is gone")?;
+        if agent.port != route.current.port {
+            // Once its old port is closed, no command could move the gate back.
+            std::net::TcpListener::bind((self.bind, agent.port))
+                .with_context(|| format!("cannot listen on port {}", agent.port))?;
+        }
+        route.current = agent;
+        Ok(())
+    }
+
+    /// With no `filename`, to the file that is read at a start.
+    pub(super) fn write(&self, key: &Key, filename: Option<&str>) -> anyhow::Result<Reply> {
+        let (route, usual) = (self.routes.get(key).context("the route is gone")?, std::path::absolute(self.file(key))?);
+        let path =
+            filename.filter(|name| !name.is_empty()).map_or_else(|| usual.clone(), |name| usual.with_file_name(name));
+        let (directory, is_named) = (usual.parent().unwrap_or(&usual), path.file_name().is_some());
+        ensure!(path.parent() == Some(directory) && is_named, "'filename' must name a file in {}", directory.display());
+        let mut json = route.current.to_json();
+        json[Agent::KEY]["user-context"] = json!({REPLACES: route.declared});
+        let text = format!("{json:#}\n");
+        write_private(&path, &text).with_context(|| format!("cannot write {}", path.display()))?;
+        let filename = path.display().to_string();
+        Ok(Reply::success(format!("Configuration written to {filename}."))
+            .with(json!({"filename": filename, "size": text.len()})))
+    }
+
+    fn file(&self, (service, from): &Key) -> PathBuf {
+        self.root.join(&service.namespace).join(&service.name).join(resource_name(from)).join("kea-ctrl-agent.conf")
+    }
+
+    fn saved(&self, key: &Key, declared: &Agent) -> Agent {
+        let file = self.file(key);
+        let saved = read(&file, declared).inspect_err(|error| {
+            tracing::error!(file = %file.display(), error = format!("{error:#}"), "leaving out what config-write saved");
+        });
+        saved.ok().flatten().unwrap_or_else(|| declared.clone())
+    }
+}
+
+fn key(service: &ServiceId, from: &Prefix) -> Key {
+    (service.clone(), from.public().to_owned())
+}
+
+fn read(file: &Path, declared: &Agent) -> anyhow::Result<Option<Agent>> {
+    let json: Value = match fs::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        bytes => serde_json::from_slice(&bytes?)?,
+    };
+    if json[Agent::KEY]["user-context"][REPLACES] != json!(declared) {
+        tracing::info!(file = %file.display(), "the route has been edited since config-write, so the manifests apply");
+        return Ok(None);
+    }
+    declared.configured(&json).map(Some).map_err(|message| anyhow!(message))
+}
+
+fn impose(config: &mut Config, route: usize, agent: &Agent, declared: &Agent) {
+    let Some(settings) = config.settings.as_mut().map(Arc::make_mut) else { return };
+    // Another route of the service may have moved the port.
+    if agent.port != declared.port {
+        settings.port = agent.port;
+    }
+    if let Backend::Control(control) = &mut settings.routes[route].backend {
+        control.sockets = agent.sockets.clone();
+    }
+}

@@ -1,0 +1,100 @@
+//! Compiles the backends `shell` and `control`.
+
+use tallygate_model::{
+    command::RunAs,
+    control::{self, Control, Hook},
+    endpoint::MAX_NAME_BYTES,
+    route::Prefix,
+    script::{self, Generation, Script, Shell, ShellRoute},
+};
+
+use super::{job::check_volumes, service::methods};
+use crate::{
+    Problem,
+    auth_service::Mode,
+    duration::DurationText,
+    problem::{At, require},
+    script::{
+        ControlSpec, GenerationSpec, HookSpec, HostSpec, MAX_SCRIPT_BYTES, MAX_SCRIPTS, ShellRouteSpec, ShellSpec,
+    },
+};
+
+pub(super) fn shell(field: &str, spec: &ShellSpec, from: &Prefix) -> Result<Shell, Problem> {
+    require((1..=MAX_SCRIPTS).contains(&spec.routes.len()), format!("{field}.routes"), "must have 1 to 256 entries")?;
+    let generation = match spec.generation {
+        GenerationSpec::Release => Generation::Release,
+        GenerationSpec::Specification => Generation::Specification,
+    };
+    let common = Script { generation, ..common(field, spec.host(), &spec.timeout, spec.concurrency)? };
+    let route = |(index, route): (usize, &ShellRouteSpec)| {
+        let (field, name) = (format!("{field}.routes[{index}]"), format!("{}{}", from.as_str(), route.url_pattern));
+        require(
+            name.len() <= MAX_NAME_BYTES && !name.contains(char::is_control),
+            format!("{field}.urlPattern"),
+            "must have at most 256 bytes together with from, and no control characters",
+        )?;
+        let method = Some(route.method.clone()).filter(|method| method != "*");
+        let is_method = methods("", method.as_slice()).is_ok();
+        require(is_method, format!("{field}.method"), "must be an HTTP method in capitals, such as GET, or *")?;
+        let timeout =
+            route.timeout.as_ref().map_or(Ok(common.timeout), DurationText::parse).at(format!("{field}.timeout"))?;
+        let command_line = command_line(&field, "command", route.entrypoint.as_deref(), &route.command)?;
+        let pattern = route.url_pattern.parse().at(format!("{field}.urlPattern"))?;
+        Ok(ShellRoute { method, pattern, script: Script { name, command_line, timeout, ..common } })
+    };
+    Ok(Shell { routes: spec.routes.iter().enumerate().map(route).collect::<Result<_, _>>()? })
+}
+
+pub(super) fn control(field: &str, spec: &ControlSpec, from: &Prefix, mode: Mode) -> Result<Control, Problem> {
+    control::check_sockets(&spec.sockets).at(format!("{field}.sockets"))?;
+    let has_pod = spec.volume.is_none() || mode == Mode::Sidecar;
+    require(has_pod, format!("{field}.volume"), "is a volume of the daemons' pod, so it needs mode: Sidecar")?;
+    require(spec.hooks.len() <= MAX_SCRIPTS, format!("{field}.hooks"), "must have at most 256 entries")?;
+    // A hook's answer is held back until it has ended, which the specification allows for longer ones.
+    let common = common(field, spec.host(), &spec.timeout, spec.concurrency)?;
+    let hook = |(index, hook): (usize, &HookSpec)| {
+        let field = format!("{field}.hooks[{index}]");
+        require(
+            hook.commands.len() <= MAX_SCRIPTS && hook.commands.iter().all(|name| control::is_name(name)),
+            format!("{field}.commands"),
+            "must list at most 256 names of 1 to 128 visible ASCII characters",
+        )?;
+        let command_line = command_line(&field, "script", hook.entrypoint.as_deref(), &hook.script)?;
+        let script = Script { name: format!("{} hooks[{index}]", from.public()), command_line, ..common };
+        Ok(Hook { commands: hook.commands.iter().map(|name| control::modern_name(name).to_owned()).collect(), script })
+    };
+    Ok(Control {
+        sockets: spec.sockets.clone(),
+        hooks: spec.hooks.iter().enumerate().map(hook).collect::<Result<_, _>>()?,
+    })
+}
+
+/// Checks the host, and returns what its scripts have in common.
+fn common(field: &str, host: HostSpec<'_>, timeout: &DurationText, concurrency: u16) -> Result<Script, Problem> {
+    require((1..=4096).contains(&concurrency), format!("{field}.concurrency"), "must be from 1 to 4096")?;
+    require(host.image != Some(""), format!("{field}.image"), "must not be empty")?;
+    host.run_as.map(str::parse::<RunAs>).transpose().at(format!("{field}.runAs"))?;
+    check_volumes(&format!("{field}.volumes"), host.volumes)?;
+    let is_ours = |name: Option<&str>| name.is_some_and(|name| name.starts_with("tallygate-"));
+    let are_own = !host.volumes.iter().any(|volume| is_ours(volume["name"].as_str()));
+    require(are_own, format!("{field}.volumes"), "must have no name that starts with tallygate-, as the gate's do")?;
+    Ok(Script {
+        name: String::new(),
+        command_line: Vec::new(),
+        generation: Generation::Specification,
+        timeout: timeout.parse().at(format!("{field}.timeout"))?,
+        concurrency: concurrency.into(),
+    })
+}
+
+/// `key` is what the field with the `script` is called.
+fn command_line(field: &str, key: &str, entrypoint: Option<&str>, script: &str) -> Result<Vec<String>, Problem> {
+    require(entrypoint.is_some() || !script.is_empty(), format!("{field}.{key}"), "must not be empty")?;
+    for (key, text) in [(key, script), ("entrypoint", entrypoint.unwrap_or_default())] {
+        let fits = text.len() <= MAX_SCRIPT_BYTES && !text.contains('\0');
+        require(fits, format!("{field}.{key}"), "must have at most 64 KiB and no NUL; put a longer one in a file")?;
+    }
+    script::command_line(entrypoint, script)
+        .ok_or("must name a program, and close its quotes")
+        .at(format!("{field}.entrypoint"))
+}

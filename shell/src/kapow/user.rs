@@ -1,0 +1,62 @@
+//! The user port: finds the route for a request.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::Request,
+    response::{IntoResponse, Response},
+};
+use http::{StatusCode, Uri, header::LOCATION};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use tallygate_model::{
+    pattern,
+    script::{Caller, Run, Script},
+};
+use tallygate_runtime::lock;
+
+use super::{handler::Task, listen::Peer, server::Server};
+
+pub(super) const ESCAPED_IN_PATHS: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub(super) async fn serve(server: Arc<Server>, peer: Peer, request: Request) -> Response {
+    let path: Vec<_> = percent_decode_str(request.uri().path()).collect();
+    if let Some(location) = cleaner_location(&path, request.uri()) {
+        return (StatusCode::MOVED_PERMANENTLY, [(LOCATION, location)]).into_response();
+    }
+    match task(&server, peer, &request, &path) {
+        Ok(task) => server.handlers.clone().serve(task, request).await,
+        Err(status) => status.into_response(),
+    }
+}
+
+fn task(server: &Server, Peer { address, subject }: Peer, request: &Request, path: &[u8]) -> Result<Task, StatusCode> {
+    let routes = lock(&server.routes);
+    let (route, matches) = pattern::find(&*routes, path, |route| route.takes(request.method()))?;
+    let script = Script {
+        name: route.pattern.to_string(),
+        command_line: route.command_line.clone(),
+        generation: server.generation,
+        timeout: server.timeout,
+        concurrency: server.max_scripts,
+    };
+    let version = format!("{:?}", request.version());
+    let caller = Caller { address: address.ip(), port: address.port(), version, user: None, subject };
+    Ok(Task { run: Run { script, matches, caller }, route_id: route.id.clone(), debug: route.debug })
+}
+
+/// Where to send a client whose decoded `path` has an empty or a dot segment, so that no script gets one to match.
+fn cleaner_location(path: &[u8], uri: &Uri) -> Option<String> {
+    let mut segments = Vec::new();
+    for segment in path.split(|&byte| byte == b'/') {
+        match segment {
+            b"" | b"." => {}
+            b".." => drop(segments.pop()),
+            _ => segments.push(segment),
+        }
+    }
+    segments.extend(path.ends_with(b"/").then_some(&b""[..]));
+    let clean = [b"/", &*segments.join(&b'/')].concat();
+    let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    (clean != path).then(|| format!("{}{query}", percent_encode(&clean, ESCAPED_IN_PATHS)))
+}

@@ -1,0 +1,90 @@
+//! The command line of `tallygate-shell`, which is also `kapow`, `request` and `response` when it is linked so.
+
+use std::{
+    env,
+    ffi::OsString,
+    fs, io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use tallygate_runtime::logs::{Causes, Format, LogOptions};
+
+use crate::{
+    job,
+    kapow::{self, host, names},
+};
+
+pub const NAME: &str = "tallygate-shell";
+
+/// The part of Tallygate that runs in users' images: a Kapow! server, and the wrapper of jobs.
+#[derive(Parser)]
+#[command(version, arg_required_else_help = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logs: LogOptions,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Kapow(kapow::Command),
+    /// Copy this program, with its other names, into a directory, such as a volume that another container mounts
+    Install { directory: PathBuf },
+    /// Run the scripts of an AuthService's route for its gate
+    Host(host::Options),
+    /// Succeed if the wrapper in this pod serves a boefje's input
+    Probe,
+    /// Run the ShellJob that this pod was made for
+    Job(job::PodOptions),
+}
+
+/// Whether the running program was started under one of this one's names. `tallygate` then acts as this one.
+pub fn is_called() -> bool {
+    let name = env::args_os().next().map(PathBuf::from).unwrap_or_default();
+    names::NAMES.into_iter().chain([NAME]).any(|own| name.ends_with(own))
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub async fn main() -> ExitCode {
+    let Arguments { command, logs } = Arguments::parse_from(arguments());
+    logs.install(if let Command::Kapow(_) = command { Format::Text } else { Format::Json });
+    dispatch(command).await.unwrap_or_else(|error| {
+        // A reader such as `head` has all that it wants.
+        if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) {
+            eprintln!("{}", Causes(&*error));
+        }
+        ExitCode::FAILURE
+    })
+}
+
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = env::args_os().collect();
+    let name = arguments.first().and_then(|path| Path::new(path).file_name()).map(ToOwned::to_owned);
+    if let Some(name) = name.filter(|name| name == "request" || name == "response") {
+        arguments.splice(..1, ["kapow".into(), name]);
+    }
+    if let Ok(handler) = env::var("KAPOW_HANDLER_ID") {
+        kapow::shield_value(&mut arguments, &handler);
+    }
+    arguments
+}
+
+async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Kapow(command) => kapow::run(command).await?,
+        Command::Install { directory } => {
+            let copy = directory.join(NAME);
+            fs::copy(env::current_exe()?, &copy).with_context(|| format!("cannot write {}", copy.display()))?;
+            names::link(Path::new(NAME), &directory).with_context(|| format!("cannot link {}", copy.display()))?;
+        }
+        Command::Host(options) => host::run(options).await?,
+        Command::Probe => drop(std::net::TcpStream::connect(("127.0.0.1", tallygate_model::job::CONTRACT_PORT))?),
+        Command::Job(options) => return job::in_pod(options).await,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,92 @@
+//! The agent's own commands: those that name no service.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use serde_json::{Value, json};
+use tallygate_model::{
+    channel::{Answer, Question},
+    control::{self, Action, Agent, Command, Control, Reply},
+};
+
+use crate::{pipeline::Call, policy::Member};
+
+const COMMANDS: [&str; 10] = [
+    "build-report",
+    "config-get",
+    "config-reload",
+    "config-set",
+    "config-test",
+    "config-write",
+    "list-commands",
+    "shutdown",
+    "status-get",
+    "version-get",
+];
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// As a tree, JSON takes many times its length.
+const MAX_ARGUMENT_BYTES: usize = 1 << 20;
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub(super) async fn answer(call: &Call<'_, '_>, control: &Control, member: &Member, command: &Command<'_>) -> Reply {
+    try_answer(call, control, member, command).await.unwrap_or_else(Reply::error)
+}
+
+async fn try_answer(
+    call: &Call<'_, '_>,
+    control: &Control,
+    member: &Member,
+    command: &Command<'_>,
+) -> Result<Reply, String> {
+    let (home, rules) = (&call.tenant.home, &call.policy.rules);
+    let agent = Agent { host: home.bind, port: rules.settings.port, sockets: control.sockets.clone() };
+    let action = match &*command.name {
+        "list-commands" => {
+            let of_hooks = control.hooks.iter().flat_map(|hook| &hook.commands).map(String::as_str);
+            return Ok(Reply::data(json!(of_hooks.chain(COMMANDS).collect::<BTreeSet<_>>())));
+        }
+        "version-get" => return Ok(Reply::success(VERSION).with(json!({"extended": report()}))),
+        "build-report" => return Ok(Reply::success(report())),
+        "status-get" => {
+            let [uptime, reload] = [home.started, rules.since].map(|since| since.elapsed().as_secs());
+            return Ok(Reply::data(json!({"pid": std::process::id(), "uptime": uptime, "reload": reload})));
+        }
+        "config-get" => return Ok(Reply::data(agent.to_json())),
+        "config-test" => {
+            return agent.configured(&arguments(command)?).map(|_| Reply::success("The configuration is valid."));
+        }
+        "config-set" => Action::Set(agent.configured(&arguments(command)?)?),
+        "config-write" => Action::Write { filename: argument(command, "filename", "a string")? },
+        "config-reload" => Action::Reload,
+        "shutdown" => {
+            Action::Shutdown { exit_value: argument(command, "exit-value", "a number from 0 to 255")?.unwrap_or(0) }
+        }
+        name => {
+            let hint = "To send it to a daemon, name that in 'service'.";
+            return Ok(Reply::unknown_command(format!("'{name}' command not supported by the agent. {hint}")));
+        }
+    };
+    let question = control::Call { user: member.name.to_string(), route: call.route.from.public().into(), action };
+    match call.tenant.asker.ask(Question::Control(question), PATIENCE).await {
+        Some(Answer::Control(reply)) => Ok(reply),
+        _ => Err("the command got no answer in time; see with config-get whether it took effect".into()),
+    }
+}
+
+fn report() -> String {
+    format!("Tallygate {VERSION} for {} on {}", std::env::consts::OS, std::env::consts::ARCH)
+}
+
+fn arguments(command: &Command<'_>) -> Result<Value, String> {
+    let json = command.arguments.as_ref().map_or("{}", |arguments| arguments.get());
+    let arguments =
+        Some(json).filter(|json| json.len() <= MAX_ARGUMENT_BYTES).and_then(|json| serde_json::from_str(json).ok());
+    arguments.filter(Value::is_object).ok_or_else(|| "'arguments' must be a map of at most 1 MiB".into())
+}
+
+fn argument<T: serde::de::DeserializeOwned>(
+    command: &Command<'_>,
+    name: &str,
+    kind: &str,
+) -> Result<Option<T>, String> {
+    serde_json::from_value(arguments(command)?[name].take()).map_err(|_| format!("'{name}' must be {kind}"))
+}

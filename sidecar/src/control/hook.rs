@@ -1,0 +1,87 @@
+//! Scripts that see a command before it is forwarded.
+
+use anyhow::{Context, bail, ensure};
+use bytes::Bytes;
+use http::{
+    HeaderValue, Request, StatusCode,
+    header::{CONTENT_TYPE, HOST},
+    request::Parts,
+};
+use http_body_util::Full;
+use serde::Deserialize;
+use tallygate_model::{
+    control::Control,
+    script::{ENDING, Ending, RUN, Run},
+};
+use tokio::time::timeout;
+
+use super::buffer::Buffer;
+use crate::{
+    pipeline::Call,
+    policy::Member,
+    proxy::{Target, USER},
+    shell,
+};
+
+/// Why a command goes no further. A hook may be a guard, so one that does not work lets nothing through.
+pub(super) enum Fault {
+    Crowded,
+    Failed(String),
+}
+
+enum Verdict {
+    Passes,
+    Answers(Buffer),
+    Crowded,
+}
+
+#[derive(Deserialize)]
+struct Item {
+    #[serde(rename = "result")]
+    _result: i64,
+}
+
+/// The answer of the first hook that has one.
+pub(super) async fn consult(
+    call: &Call<'_, '_>,
+    control: &Control,
+    host: &Target,
+    member: &Member,
+    head: &Parts,
+    command: &str,
+    message: &Bytes,
+) -> Result<Option<Buffer>, Fault> {
+    for hook in control.hooks.iter().filter(|hook| hook.sees(command)) {
+        let caller = shell::caller(call, Some(member), head.version);
+        let run = Run { script: hook.script.clone(), matches: Vec::new(), caller };
+        let verdict = timeout(call.response_timeout(), ask(host, &run, &member.header, message.clone())).await;
+        match verdict.context("it timed out").flatten() {
+            Ok(Verdict::Passes) => {}
+            Ok(Verdict::Answers(answer)) => return Ok(Some(answer)),
+            Ok(Verdict::Crowded) => return Err(Fault::Crowded),
+            Err(cause) => {
+                tracing::warn!(hook = run.script.name, %cause, "a hook failed");
+                return Err(Fault::Failed(format!("the hook {} failed: {cause}", run.script.name)));
+            }
+        }
+    }
+    Ok(None)
+}
+
+async fn ask(host: &Target, run: &Run, user: &HeaderValue, message: Bytes) -> anyhow::Result<Verdict> {
+    let request = Request::post("/").header(HOST, "localhost").header(CONTENT_TYPE, "application/json");
+    let request = request.header(&USER, user).header(&RUN, run.header()).body(Full::new(message))?;
+    let (head, body) = host.post(request).await.context("its container or process does not answer")?.into_parts();
+    let (ending, answer) = (head.headers.get(&ENDING).and_then(Ending::from_header), Buffer::read(body).await?);
+    let json = answer.as_ref().trim_ascii();
+    match ending {
+        Some(Ending::Crowded) => Ok(Verdict::Crowded),
+        Some(Ending::TimedOut) => bail!("it timed out"),
+        Some(Ending::Succeeded) if json.is_empty() && head.status == StatusCode::OK => Ok(Verdict::Passes),
+        _ => {
+            let is_item = json.starts_with(b"{") && serde_json::from_slice::<Item>(json).is_ok();
+            ensure!(is_item, "it neither succeeded with nothing set, nor answered with a JSON map that has a result");
+            Ok(Verdict::Answers(answer))
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The `shell` backend: finds a request's script, and has the route's host run it.
+
+use http::{Request, StatusCode, Version};
+use hyper::body::Incoming;
+use percent_encoding::percent_decode_str;
+use tallygate_model::{
+    pattern,
+    script::{Caller, Run, Shell},
+};
+
+use crate::{
+    pipeline::{Answer, Call},
+    policy::Member,
+    proxy::{self, Target},
+    refusal::{Refusal, Refused},
+};
+
+pub(crate) async fn serve(mut call: Call<'_, '_>, shell: &Shell, host: &Target, request: Request<Incoming>) -> Answer {
+    let (method, mut member) = (request.method(), None);
+    if call.route.public {
+        call.enter_freely(request.uri());
+    } else {
+        member = Some(call.log_in_for(request.headers(), method, request.uri()).await?);
+    }
+    let path: Vec<_> = percent_decode_str(if call.rest.is_empty() { "/" } else { call.rest }).collect();
+    // An escaped slash could make a match start with one, and a script take that for an absolute path.
+    if path.windows(2).any(|pair| pair == b"//") {
+        return Err(Refusal::InvalidPath.saying("The path has an empty segment behind an escaped slash."));
+    }
+    let found =
+        pattern::find(&shell.routes, &path, |route| route.method.as_ref().is_none_or(|own| own == method.as_str()));
+    let (route, matches) = found.map_err(|status| match status {
+        StatusCode::NOT_FOUND => Refusal::NoRoute.into(),
+        _ => {
+            let fitting = shell.routes.iter().filter(|route| route.pattern.matches(&path).is_some());
+            Refused::wrong_method(fitting.filter_map(|route| route.method.as_deref()).collect::<Vec<_>>().join(", "))
+        }
+    })?;
+
+    let item = call.policy.rules.prices.script_item(method.as_str(), call.path, &route.script.name);
+    let charge = member.map(|member| call.admit(member, item)).transpose()?;
+    let run = Run { script: route.script.clone(), matches, caller: caller(&call, member, request.version()) };
+    proxy::run_script(&call, host, request, &run, member.zip(charge)).await
+}
+
+pub(crate) fn caller(call: &Call<'_, '_>, member: Option<&Member>, version: Version) -> Caller {
+    Caller {
+        address: call.address,
+        port: 0,
+        version: format!("{version:?}"),
+        user: member.map(|member| member.name.to_string()),
+        subject: call.busy.client.certificate.get().and_then(|certificate| certificate.subject(&call.policy.rules)),
+    }
+}
