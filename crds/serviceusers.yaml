@@ -97,8 +97,8 @@ spec:
                   admin:
                     default: false
                     description: >-
-                      May see and signal other users' orders, and reload the files of `tallygate run
-                      --pin`.
+                      May see and signal other users' orders, reload the files of `tallygate run
+                      --pin`, and on a single machine send a `control` route `config-set` and `shutdown`.
                     type: boolean
                   allow:
                     description: "A command must match one of these. Anchor them: `^ls( |$)`."
@@ -108,8 +108,9 @@ spec:
                     type: array
                   deny:
                     description: >-
-                      Regular expressions, searched for in `command argument...`. A match refuses,
-                      whatever `allow` says.
+                      Regular expressions, searched for in `command argument...`, or for a control
+                      command in `command` and in `command service`. A match refuses, whatever `allow`
+                      says.
                     items:
                       type: string
                     maxItems: 256

@@ -139,7 +139,7 @@ impl RouteSpec {
                 .values()
                 .filter_map(|path| Some((control.volume.as_deref()?, path.rsplit_once('/')?.0.to_owned())))
         });
-        self.mount().into_iter().chain(daemons)
+        self.mount().into_iter().chain(daemons).filter(|(_, directory)| !directory.is_empty())
     }
 
     /// The name and the settings of its scripts' host, if it has scripts.

@@ -28,6 +28,18 @@ pub struct HostSpec<'a> {
     pub volumes: &'a [Value],
 }
 
+impl HostSpec<'_> {
+    /// By such a name, scripts would get a volume of the gate.
+    pub fn check_volume_names(&self) -> Result<(), &'static str> {
+        let is_ours = |volume: &Value| volume["name"].as_str().is_some_and(|name| name.starts_with("tallygate-"));
+        if self.volumes.iter().any(is_ours) {
+            Err("must have no name that starts with tallygate-, as the gate's do")
+        } else {
+            Ok(())
+        }
+    }
+}
+
 /// Adds the fields of a [`HostSpec`]. With serde's `flatten`, an error would no longer name its field.
 macro_rules! with_host {
     (pub struct $name:ident { $($own:tt)* }) => {

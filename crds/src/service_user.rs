@@ -195,7 +195,8 @@ pub struct CommandsSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = RUN_AS))]
     pub run_as: Option<String>,
-    /// May see and signal other users' orders, and reload the files of `tallygate run --pin`.
+    /// May see and signal other users' orders, reload the files of `tallygate run --pin`, and on a single machine
+    /// send a `control` route `config-set` and `shutdown`.
     #[serde(default)]
     pub admin: bool,
 }

@@ -13,18 +13,21 @@ use crate::{
 /// Starts `dhcp4` or `dhcp6`, with the socket `SERVICE.sock` in `directory`.
 pub fn daemon(directory: &Path, service: &str) -> Daemon {
     let socket = directory.join(format!("{service}.sock"));
-    let settings = json!({
+    let daemon = start(directory, service, &daemon_configuration(service, &socket));
+    eventually(true, || UnixStream::connect(&socket).is_ok());
+    daemon
+}
+
+pub fn daemon_configuration(service: &str, socket: &Path) -> Value {
+    let mut settings = json!({
         "interfaces-config": {"interfaces": []},
         "control-socket": {"socket-type": "unix", "socket-name": socket},
         "lease-database": {"type": "memfile", "persist": false},
     });
-    let mut configuration = json!({service.replace('d', "D"): settings});
-    if let Some(settings) = configuration.get_mut("Dhcp6") {
+    if service == "dhcp6" {
         settings["server-id"] = json!({"type": "EN", "persist": false});
     }
-    let daemon = start(directory, service, &configuration);
-    eventually(true, || UnixStream::connect(&socket).is_ok());
-    daemon
+    json!({service.replace('d', "D"): settings})
 }
 
 /// Starts the real agent before `sockets`, for `alice:wonderland`. Returns it and its port.

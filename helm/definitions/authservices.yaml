@@ -302,7 +302,9 @@ spec:
                   description: A line on the bill.
                   properties:
                     command:
-                      description: Match only this command, at an `exec` route's path `execute`.
+                      description: >-
+                        Match only this command, at an `exec` route's path `execute` or at a `control`
+                        route's `from`.
                       maxLength: 128
                       minLength: 1
                       type: string
@@ -424,6 +426,111 @@ spec:
                       default: false
                       description: Redirect `/app` to `/app/`, so that a page's relative links stay below `from`.
                       type: boolean
+                    control:
+                      description: "A Kea Control Agent here: it forwards JSON commands to daemons' Unix sockets."
+                      properties:
+                        concurrency:
+                          default: 64
+                          description: How many scripts run at once at each gate. Further requests get 503.
+                          maximum: 4096
+                          minimum: 1
+                          type: integer
+                        env:
+                          description: The scripts' environment variables, as in a container.
+                          items:
+                            properties:
+                              name:
+                                description: The variable's name.
+                                type: string
+                              value:
+                                description: Its value.
+                                type: string
+                              valueFrom:
+                                description: >-
+                                  Where its value comes from, as in a container. A single machine knows only
+                                  `secretKeyRef`.
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                            required:
+                            - name
+                            type: object
+                          type: array
+                        envFrom:
+                          description: Secrets and ConfigMaps whose keys become variables, as in a container.
+                          items:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          type: array
+                        hooks:
+                          description: Scripts that see a command first, in this order, until one answers it.
+                          items:
+                            properties:
+                              commands:
+                                description: >-
+                                  The commands that it sees, which `list-commands` then shows. It sees all if
+                                  this is absent.
+                                items:
+                                  type: string
+                                maxItems: 256
+                                type: array
+                              entrypoint:
+                                description: The program that gets the script as its last argument. Defaults to `/bin/sh -c`.
+                                type: string
+                              script:
+                                description: >-
+                                  Reads the command with `request /body`. It answers with JSON in `response
+                                  /body`, or sets nothing to pass the command on.
+                                type: string
+                            required:
+                            - script
+                            type: object
+                          maxItems: 256
+                          type: array
+                        image:
+                          description: >-
+                            The image that scripts run in. A cluster needs it for scripts, and a single
+                            machine ignores it.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        resources:
+                          description: The `requests` and `limits` of the scripts' container.
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        runAs:
+                          description: >-
+                            The scripts' Unix user, or user:group. On a cluster they are numbers, `root` or
+                            `nobody`.
+                          pattern: ^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$
+                          type: string
+                        sockets:
+                          additionalProperties:
+                            type: string
+                          description: "The absolute path of each service's Unix socket, such as `dhcp4: /run/kea/dhcp4.sock`."
+                          maxProperties: 64
+                          type: object
+                        timeout:
+                          default: 1h
+                          description: How long a script may run.
+                          maxLength: 28
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                            rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+                        volume:
+                          description: >-
+                            The pod's volume that holds the sockets. New pods' gates mount it at each
+                            socket's directory.
+                          type: string
+                        volumes:
+                          description: >-
+                            The scripts' volumes as in a pod, each with its `mountPath`, and optionally
+                            `readOnly` and `subPath`. One that has no source is the pod's own of that name.
+                          items:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          type: array
+                      type: object
                     exec:
                       description: An API here that takes orders for commands, and runs each as a ShellJob.
                       properties:
@@ -470,6 +577,122 @@ spec:
                       default: false
                       description: Skip the login and the bill.
                       type: boolean
+                    shell:
+                      description: Scripts that answer requests here, as in Kapow!.
+                      properties:
+                        concurrency:
+                          default: 64
+                          description: How many scripts run at once at each gate. Further requests get 503.
+                          maximum: 4096
+                          minimum: 1
+                          type: integer
+                        env:
+                          description: The scripts' environment variables, as in a container.
+                          items:
+                            properties:
+                              name:
+                                description: The variable's name.
+                                type: string
+                              value:
+                                description: Its value.
+                                type: string
+                              valueFrom:
+                                description: >-
+                                  Where its value comes from, as in a container. A single machine knows only
+                                  `secretKeyRef`.
+                                type: object
+                                x-kubernetes-preserve-unknown-fields: true
+                            required:
+                            - name
+                            type: object
+                          type: array
+                        envFrom:
+                          description: Secrets and ConfigMaps whose keys become variables, as in a container.
+                          items:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          type: array
+                        generation:
+                          default: Release
+                          description: >-
+                            Whom to follow where Kapow!'s `Release` 0.7 and its `Specification` of 2019
+                            disagree. The commands of both work either way.
+                          enum:
+                          - Release
+                          - Specification
+                          type: string
+                        image:
+                          description: >-
+                            The image that scripts run in. A cluster needs it for scripts, and a single
+                            machine ignores it.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        resources:
+                          description: The `requests` and `limits` of the scripts' container.
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        routes:
+                          description: The first whose method and pattern match runs.
+                          items:
+                            properties:
+                              command:
+                                description: The script, which the entrypoint gets as its last argument.
+                                type: string
+                              entrypoint:
+                                description: The program and its first arguments. Defaults to `/bin/sh -c`.
+                                type: string
+                              method:
+                                default: GET
+                                description: One HTTP method, or `*` for any.
+                                maxLength: 32
+                                pattern: ^([A-Z][A-Z-]*|\*)$
+                                type: string
+                              timeout:
+                                description: How long this script may run, in place of the `timeout` of all.
+                                maxLength: 28
+                                type: string
+                                x-kubernetes-validations:
+                                - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                                  rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+                              urlPattern:
+                                description: >-
+                                  The whole path below `from`, where `{name}` is one segment and `{name:REGEX}`
+                                  may be more.
+                                maxLength: 256
+                                pattern: ^/
+                                type: string
+                            required:
+                            - urlPattern
+                            type: object
+                          maxItems: 256
+                          minItems: 1
+                          type: array
+                        runAs:
+                          description: >-
+                            The scripts' Unix user, or user:group. On a cluster they are numbers, `root` or
+                            `nobody`.
+                          pattern: ^[A-Za-z0-9_.-]{1,32}(:[A-Za-z0-9_.-]{1,32})?$
+                          type: string
+                        timeout:
+                          default: 1h
+                          description: How long a script may run.
+                          maxLength: 28
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration above zero, such as 500ms, 60s or 1h30m
+                            rule: self.matches('^([0-9]{1,5}(ms|s|m|h)){1,4}$') && self.matches('[1-9]')
+                        volumes:
+                          description: >-
+                            The scripts' volumes as in a pod, each with its `mountPath`, and optionally
+                            `readOnly` and `subPath`. One that has no source is the pod's own of that name.
+                          items:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          type: array
+                      required:
+                      - routes
+                      type: object
                     to:
                       description: >-
                         The upstream, such as `http://127.0.0.1:8080/v1`, `https://example.com` or
@@ -560,10 +783,10 @@ spec:
                   - from
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of to, exec and usage
-                    rule: "[has(self.to), has(self.exec), has(self.usage)].exists_one(set, set)"
-                  - message: only a route with to can be public
-                    rule: "!self.public || has(self.to)"
+                  - message: set exactly one of to, shell, exec, control and usage
+                    rule: "[has(self.to), has(self.shell), has(self.exec), has(self.control), has(self.usage)].exists_one(set, set)"
+                  - message: only a route with to or shell can be public
+                    rule: "!self.public || has(self.to) || has(self.shell)"
                   - message: upstream is only for a route with to
                     rule: "!has(self.upstream) || has(self.to)"
                 maxItems: 256

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     command,
+    control::Command,
     money::Price,
     path::{NormalPath, Template, TemplateSet, segments},
     route::Prefix,
@@ -52,32 +53,32 @@ impl PriceList {
 
     pub fn item<'a>(&'a self, method: &str, path: &'a NormalPath<'_>) -> Item<'a> {
         let derived = || Item { endpoint: derive_name(path.as_str()), declared: false, price: self.default_price };
-        self.declared(method, path, None).unwrap_or_else(derived)
+        self.declared(method, path, &[]).unwrap_or_else(derived)
     }
 
-    /// For a request to `path` that runs a command, and stands under `name` unless an entry matches.
-    pub fn named_item(&self, method: &str, path: &NormalPath<'_>, command: Option<&str>, name: String) -> Item<'_> {
+    /// For a request to `path` that runs a command in any of its `spellings`, and stands under `name` unless an entry matches.
+    fn named_item(&self, path: &NormalPath<'_>, spellings: &[&str], name: String) -> Item<'_> {
         let endpoint =
             if name.len() > MAX_NAME_BYTES || name.contains(char::is_control) { OTHER.into() } else { name.into() };
-        self.declared(method, path, command).unwrap_or(Item { endpoint, declared: false, price: self.default_price })
+        self.declared("POST", path, spellings).unwrap_or(Item { endpoint, declared: false, price: self.default_price })
     }
 
     /// For an order at the `exec` route `from`.
     pub fn order_item(&self, from: &Prefix, command: &str) -> Item<'_> {
         let (path, name) = (format!("{}/execute", from.as_str()), command::name(command));
         let path = NormalPath::parse(&path).expect("a prefix and a plain segment make a path");
-        self.named_item("POST", &path, Some(name), format!("{} {name}", from.public()))
+        self.named_item(&path, &[name], format!("{} {name}", from.public()))
     }
 
     /// For a command at the `control` route `from`, whichever path below that it was sent to.
-    pub fn command_item(&self, from: &Prefix, command: &str) -> Item<'_> {
+    pub fn command_item(&self, from: &Prefix, command: &Command<'_>) -> Item<'_> {
         let path = NormalPath::parse(from.public()).expect("a prefix is a path");
-        self.named_item("POST", &path, Some(command), format!("{} {command}", from.public()))
+        self.named_item(&path, &command.names(), format!("{} {}", from.public(), command.name))
     }
 
     /// For a request to a shell route, whose `name` comes from the configuration.
     pub fn script_item<'a>(&'a self, method: &str, path: &NormalPath<'_>, name: &'a str) -> Item<'a> {
-        self.declared(method, path, None).unwrap_or(Item {
+        self.declared(method, path, &[]).unwrap_or(Item {
             endpoint: name.into(),
             declared: true,
             price: self.default_price,
@@ -85,11 +86,11 @@ impl PriceList {
     }
 
     /// Where the path's readings find different endpoints, the dearest counts: no spelling is a discount.
-    fn declared(&self, method: &str, path: &NormalPath<'_>, command: Option<&str>) -> Option<Item<'_>> {
+    fn declared(&self, method: &str, path: &NormalPath<'_>, spellings: &[&str]) -> Option<Item<'_>> {
         let accepts = |index: usize| {
             let Endpoint { methods, command: only, .. } = &self.endpoints[index];
             (methods.is_empty() || methods.iter().any(|accepted| accepted.eq_ignore_ascii_case(method)))
-                && (only.is_none() || only.as_deref() == command)
+                && only.as_deref().is_none_or(|only| spellings.contains(&only))
         };
         let readings = self.templates.first(path, accepts).map(|found| found.map(|index| &self.endpoints[index]));
         let rank = |found: Option<&Endpoint>| found.map_or((self.default_price, false), |found| (found.price, true));

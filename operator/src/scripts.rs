@@ -3,13 +3,12 @@
 //! They share one volume with the gate. Each mounts only `tallygate-shell` from it, and the directory of its own socket.
 
 use serde_json::{Value, json};
-use tallygate_crds::{Problem, route::RouteSpec, script::HostSpec};
+use tallygate_crds::{Problem, auth_service::Mode, route::RouteSpec, script::HostSpec};
 use tallygate_model::script::{POD_DIRECTORY, SOCKET};
 
 use crate::{
-    list::{items, put},
-    options::Options,
-    pod::{self, SHELL},
+    list::put,
+    pod::{self, SHELL, Template},
 };
 
 /// Of the volume, of the container that fills it, and the start of each host's.
@@ -19,11 +18,15 @@ const SOCKETS: &str = "/tallygate/run";
 /// Kubernetes gives a container the pod's API token unless it has something there.
 const API_TOKEN: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 
-/// What only a cluster finds wrong. Such a route gets no container, and the others work.
-pub(crate) fn check(routes: &[RouteSpec]) -> Result<(), Problem> {
+/// What only a cluster finds wrong. Such a route fails, and the others work.
+pub(crate) fn check(routes: &[RouteSpec], mode: Mode) -> Result<(), Problem> {
     for (index, route) in routes.iter().enumerate() {
-        if let Some(Err((field, message))) = route.host().map(|(_, host)| identity(host)) {
-            return Err(Problem::invalid(format!("{}.{field}", route.host_field(index)), message));
+        let problem = |(field, message)| Problem::invalid(format!("{}.{field}", route.host_field(index)), message);
+        route.host().map(|(_, host)| vet(host, mode)).transpose().map_err(problem)?;
+        if route.control.as_ref().is_some_and(|control| !control.sockets.is_empty() && control.volume.is_none()) {
+            let message =
+                "is missing; on a cluster, a gate reaches sockets only in a volume of its pod, in mode Sidecar";
+            return Err(problem(("volume", message.into())));
         }
     }
     Ok(())
@@ -31,16 +34,19 @@ pub(crate) fn check(routes: &[RouteSpec]) -> Result<(), Problem> {
 
 /// The scripts' volumes that have no source, which the pod must have.
 pub(crate) fn borrowed_volumes(routes: &[RouteSpec]) -> impl Iterator<Item = &str> {
-    let volumes = routes.iter().filter_map(RouteSpec::host).flat_map(|(_, host)| host.volumes);
-    let has_no_source =
-        |volume: &&Value| pod::split_volume(volume).0.as_object().is_some_and(|fields| fields.len() == 1);
-    volumes.filter(has_no_source).filter_map(|volume| volume["name"].as_str())
+    let hosts = routes.iter().filter_map(RouteSpec::host).filter(|(_, host)| vet(*host, Mode::Sidecar).is_ok());
+    hosts
+        .flat_map(|(_, host)| host.volumes)
+        .filter(|volume| is_borrowed(volume))
+        .filter_map(|volume| volume["name"].as_str())
 }
 
 /// As native sidecars that come before the `gate`, they outlive its last request and let a Job's pod end.
-pub(crate) fn add(spec: &mut Value, gate: &mut Value, routes: &[RouteSpec], options: &Options) {
-    let hosts =
-        routes.iter().filter_map(RouteSpec::host).filter_map(|(name, host)| Some((name, host, identity(host).ok()?)));
+pub(crate) fn add(spec: &mut Value, gate: &mut Value, routes: &[RouteSpec], template: &Template<'_>) {
+    let hosts = routes
+        .iter()
+        .filter_map(RouteSpec::host)
+        .filter_map(|(name, host)| Some((name, host, vet(host, template.mode).ok()?)));
     let hosts: Vec<_> = hosts.collect();
     if hosts.is_empty() {
         return;
@@ -56,13 +62,19 @@ pub(crate) fn add(spec: &mut Value, gate: &mut Value, routes: &[RouteSpec], opti
     put(&mut spec["initContainers"], installer);
 
     let has_user = spec["securityContext"]["runAsUser"].as_u64().is_some_and(|user| user != 0);
-    let usual = options.job_user.filter(|_| !has_user).map(|user| (user, user));
+    let usual = template.options.job_user.filter(|_| !has_user).map(|user| (user, user));
     for (name, host, run_as) in hosts {
-        let (volumes, mut mounts): (Vec<_>, Vec<_>) = host.volumes.iter().map(pod::split_volume).unzip();
-        for volume in volumes {
-            if items(&spec["volumes"]).all(|own| own["name"] != volume["name"]) {
+        let mut mounts = Vec::new();
+        for declared in host.volumes {
+            let (mut volume, mut mount) = pod::split_volume(declared);
+            if !is_borrowed(declared) {
+                // Another route, or the pod, may have another volume of this name.
+                let first = host.volumes.iter().position(|other| other["name"] == declared["name"]).unwrap_or_default();
+                volume["name"] = format!("{name}-{first}").into();
+                mount["name"] = volume["name"].clone();
                 put(&mut spec["volumes"], volume);
             }
+            mounts.push(mount);
         }
         mounts.extend([mount("bin", PROGRAMS, true), mount(&name, SOCKETS, false), mount("empty", API_TOKEN, true)]);
         let mut container = json!({
@@ -96,8 +108,16 @@ pub(crate) fn add(spec: &mut Value, gate: &mut Value, routes: &[RouteSpec], opti
     }
 }
 
-/// The ids that the host asks for, or the field that keeps it from running.
-fn identity(host: HostSpec<'_>) -> Result<Option<(u32, u32)>, (&'static str, String)> {
+fn is_borrowed(volume: &Value) -> bool {
+    pod::split_volume(volume).0.as_object().is_some_and(|fields| fields.len() == 1)
+}
+
+/// The ids that the host asks for, or the field that keeps it from getting a container.
+fn vet(host: HostSpec<'_>, mode: Mode) -> Result<Option<(u32, u32)>, (&'static str, String)> {
+    host.check_volume_names().map_err(|message| ("volumes", message.into()))?;
+    if mode == Mode::Gateway && host.volumes.iter().any(is_borrowed) {
+        return Err(("volumes", "must each have a source, such as emptyDir, in mode Gateway".into()));
+    }
     host.image.ok_or(("image", "is missing; on a cluster, scripts need an image to run in".to_owned()))?;
     let ids = host.run_as.map(|text| pod::identity(&text.parse()?));
     ids.transpose().map_err(|message| ("runAs", message))

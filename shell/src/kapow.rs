@@ -45,9 +45,6 @@ pub enum Command {
     Request(client::Get),
     /// Set a part of the response, such as /body
     Response(client::Set),
-    /// `kapow FILE` is `kapow start FILE`
-    #[command(external_subcommand)]
-    File(Vec<OsString>),
 }
 
 /// An error of the control API or the data API.
@@ -63,13 +60,14 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Set(set) => set.run("").await,
         Command::Request(get) => get.run("/request").await,
         Command::Response(set) => set.run("/response").await,
-        Command::File(arguments) => {
-            let first = PathBuf::from(arguments.first().cloned().unwrap_or_default());
-            anyhow::ensure!(first.is_file(), "{} is neither a command nor a file; try --help", first.display());
-            let options = clap::Parser::parse_from([OsString::from("kapow")].into_iter().chain(arguments));
-            server::run(options, Generation::Specification).await
-        }
     }
+}
+
+/// `kapow FILE` is `kapow start FILE`.
+pub async fn run_file(arguments: Vec<OsString>) -> anyhow::Result<()> {
+    let first = PathBuf::from(arguments.first().cloned().unwrap_or_default());
+    anyhow::ensure!(first.is_file(), "{} is neither a command nor a file; try --help", first.display());
+    run(Command::Start(clap::Parser::parse_from([OsString::from("kapow")].into_iter().chain(arguments)))).await
 }
 
 /// In a script, what follows `set RESOURCE` is often a client's, and must not pass for a flag such as `--data-url=...`.

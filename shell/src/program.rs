@@ -41,6 +41,9 @@ enum Command {
     Probe,
     /// Run the ShellJob that this pod was made for
     Job(job::PodOptions),
+    // Among the flattened commands, this would take all that follow them.
+    #[command(external_subcommand)]
+    File(Vec<OsString>),
 }
 
 /// Whether the running program was started under one of this one's names. `tallygate` then acts as this one.
@@ -82,6 +85,7 @@ async fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
             fs::copy(env::current_exe()?, &copy).with_context(|| format!("cannot write {}", copy.display()))?;
             names::link(Path::new(NAME), &directory).with_context(|| format!("cannot link {}", copy.display()))?;
         }
+        Command::File(arguments) => kapow::run_file(arguments).await?,
         Command::Host(options) => host::run(options).await?,
         Command::Probe => drop(std::net::TcpStream::connect(("127.0.0.1", tallygate_model::job::CONTRACT_PORT))?),
         Command::Job(options) => return job::in_pod(options).await,

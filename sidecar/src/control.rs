@@ -9,11 +9,12 @@ use futures::future::join_all;
 use http::{Method, Request, StatusCode, header::CONTENT_TYPE, request::Parts};
 use hyper::body::Incoming;
 use tallygate_model::{
-    command::Denial,
+    command::{Denial, Rules},
     control::{Command, Control, Malformed, Reply},
 };
 use tokio::time::timeout;
 
+pub(crate) use self::buffer::Share;
 use self::buffer::{Buffer, Unread};
 use crate::{
     body::Content,
@@ -26,7 +27,7 @@ use crate::{
 /// What a command came to, as the bill sees it. Its client gets a 200 either way.
 enum Outcome {
     Answered,
-    /// No daemon answered, or a hook failed.
+    /// Nobody answered, or a hook failed.
     Failed,
     /// It names no service that there is.
     Unaddressed,
@@ -43,13 +44,16 @@ pub(crate) async fn serve(
         return Err(Refusal::InvalidCommand.into());
     }
     let member = call.log_in(&head.headers).await?;
-    let body = timeout(call.request_timeout(), Buffer::read(body)).await.map_err(|_| Refusal::RequestTimeout)?;
+    let rules = member.user.commands.as_ref().ok_or_else(|| Refusal::CommandDenied.saying(Denial::NotAllowed))?;
+    let body = timeout(call.request_timeout(), Buffer::read(&member.share, body))
+        .await
+        .map_err(|_| Refusal::RequestTimeout)?;
     let body = body.map_err(|unread| match unread {
         Unread::TooLarge => Refusal::BodyTooLarge.saying("A command may have 32 MiB."),
         Unread::NoRoom => Refusal::TooManyCommands.into(),
         Unread::Broken(_) => Refusal::BadRequest.into(),
     })?;
-    let command = match Command::parse(body.as_ref()) {
+    let mut command = match Command::parse(body.as_ref()) {
         Ok(command) => command,
         Err(Malformed::Json(cause)) => {
             return Err(Refusal::InvalidCommand.saying(format!("The body is no valid command: {cause}")));
@@ -60,17 +64,27 @@ pub(crate) async fn serve(
             return Ok(Content::json(StatusCode::OK, &[reply]));
         }
     };
-    permit(member, control, &command).map_err(|denial| Refusal::CommandDenied.saying(denial))?;
+    // Rules and hooks know a service by its configured name.
+    for service in &mut command.services {
+        control.socket(service).inspect(|(name, _)| service.clone_from(name));
+    }
+    permit(rules, control, &command).map_err(|denial| Refusal::CommandDenied.saying(denial))?;
 
-    let mut charge = call.admit(member, call.policy.rules.prices.command_item(&call.route.from, &command.name))?;
-    let message = Buffer::of(command.message(call.address).into()).map_err(|_| Refusal::TooManyCommands)?.into_bytes();
+    let mut charge = call.admit(member, call.policy.rules.prices.command_item(&call.route.from, &command))?;
+    let message = Buffer::of(&member.share, command.message(call.address).into())
+        .map_err(|_| Refusal::TooManyCommands)?
+        .into_bytes();
     charge.bill_hang_up();
     let (items, outcome) = match hook::consult(&call, control, host, member, &head, &command.name, &message).await {
         Ok(Some(answer)) => (vec![answer], Outcome::Answered),
-        Ok(None) if command.services.is_empty() => {
-            (vec![agent::answer(&call, control, member, &command).await.into()], Outcome::Answered)
-        }
-        Ok(None) => forward(&call, control, &command.services, &message).await,
+        Ok(None) if command.services.is_empty() => match agent::answer(&call, control, member, &command).await {
+            Some(reply) => (vec![reply.into()], Outcome::Answered),
+            None => {
+                let text = "the command got no answer in time; see with config-get whether it took effect";
+                (vec![Reply::error(text).into()], Outcome::Failed)
+            }
+        },
+        Ok(None) => forward(&call, control, member, &command.services, &message).await,
         Err(hook::Fault::Crowded) => {
             charge.refused(Refusal::TooManyScripts);
             return Err(Refused::from(Refusal::TooManyScripts));
@@ -92,8 +106,8 @@ fn is_json_post(head: &Parts) -> bool {
 }
 
 /// The rules see only a service's configured name, so a client cannot make one up to match a pattern.
-fn permit(member: &Member, control: &Control, command: &Command<'_>) -> Result<(), Denial> {
-    let (rules, names) = (member.user.commands.as_ref().ok_or(Denial::NotAllowed)?, command.names());
+fn permit(rules: &Rules, control: &Control, command: &Command<'_>) -> Result<(), Denial> {
+    let names = command.names();
     let services = command.services.iter().map(|service| control.socket(service).map(|(name, _)| &**name));
     services
         .chain(command.services.is_empty().then_some(None))
@@ -104,12 +118,13 @@ fn permit(member: &Member, control: &Control, command: &Command<'_>) -> Result<(
 async fn forward(
     call: &Call<'_, '_>,
     control: &Control,
+    member: &Member,
     services: &[String],
     message: &[u8],
 ) -> (Vec<Buffer>, Outcome) {
     let ask = async |service| {
         let (name, socket) = control.socket(service)?;
-        Some(daemon::ask(name, socket, message, call.response_timeout()).await)
+        Some(daemon::ask(&member.share, name, socket, message, call.response_timeout()).await)
     };
     let replies = join_all(services.iter().map(String::as_str).map(ask)).await;
     let outcome = match replies.iter().flatten().map(Result::is_ok).max() {

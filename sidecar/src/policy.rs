@@ -24,6 +24,7 @@ use tallygate_model::{
 };
 
 use crate::{
+    control::Share,
     login::{Issuer, Verified},
     meter::{Account, Meter},
     proxy::Target,
@@ -80,6 +81,7 @@ pub(crate) struct Member {
     templates: OnceLock<Box<TemplateSet>>,
     /// Held while the ledger is asked for this user, so that one user cannot fill its queue.
     pub(crate) asking: tokio::sync::Mutex<()>,
+    pub(crate) share: Share,
 }
 
 impl Policy {
@@ -204,6 +206,7 @@ impl Member {
             verified: Verified::new(user.credentials.len()),
             templates: OnceLock::new(),
             asking: tokio::sync::Mutex::default(),
+            share: Share::default(),
         })
     }
 }

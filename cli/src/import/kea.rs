@@ -8,7 +8,10 @@ use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallygate_crds::problem::decode;
-use tallygate_model::{control::Agent, hash::PasswordHash};
+use tallygate_model::{
+    control::{Agent, Sockets},
+    hash::PasswordHash,
+};
 
 use super::Import;
 use crate::manifest;
@@ -96,7 +99,7 @@ pub(super) fn import(import: &mut Import, options: &Options, service: &str) -> a
         ),
         (false, false) => {}
     }
-    let sockets = Agent::sockets(agent).map_err(|message| anyhow!(message))?;
+    let sockets = Agent::sockets(agent, &Sockets::new()).map_err(|message| anyhow!(message))?;
     let spec = json!({
         "port": agent.get("http-port").unwrap_or(&json!(8000)),
         "tls": tls,
@@ -118,9 +121,11 @@ pub(super) fn import(import: &mut Import, options: &Options, service: &str) -> a
             None => users.push((user, vec![credential])),
         }
     }
+    if !users.is_empty() {
+        import.note("as in Kea, each user may send any command, shutdown included; narrow their commands if you can");
+    }
     for (user, credentials) in users {
-        let spec =
-            json!({"service": service, "username": user, "credentials": credentials, "commands": {"allow": [".*"]}});
+        let spec = json!({"service": service, "username": user, "credentials": credentials, "commands": {"allow": [".*"], "admin": true}});
         import.add("ServiceUser", &user, spec);
     }
     Ok(())

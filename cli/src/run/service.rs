@@ -206,8 +206,10 @@ impl Service {
     }
 
     async fn control(&self, id: &ServiceId, backends: &Backends, call: control::Call) -> Option<control::Reply> {
-        if backends.pinned && !self.config()?.users.get(&*call.user)?.is_admin() {
-            return Some(control::Reply::error("the configuration is pinned, so this command needs commands.admin"));
+        // These reach beyond the user's own service.
+        let is_grave = matches!(call.action, control::Action::Set(_) | control::Action::Shutdown { .. });
+        if (is_grave || backends.pinned) && !self.config()?.users.get(&*call.user)?.is_admin() {
+            return Some(control::Reply::error("this command needs commands.admin"));
         }
         let (done, reply) = oneshot::channel();
         backends.requests.send(Request::Control((id.clone(), call.route), call.action, done)).await.ok()?;

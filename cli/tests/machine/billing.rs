@@ -18,10 +18,9 @@ fn priced(price: &str) -> Value {
     })
 }
 
-/// Each line's endpoint, requests, failures, units, unit price and amount.
 fn lines(machine: &Machine) -> Vec<Value> {
-    let fields = ["endpoint", "requests", "failures", "units", "unitPrice", "amount"];
-    machine.bill()["lines"].as_array().unwrap().iter().map(|line| json!(fields.map(|field| &line[field]))).collect()
+    serde_json::from_value(machine.lines(&["endpoint", "requests", "failures", "units", "unitPrice", "amount"]))
+        .unwrap()
 }
 
 #[test]

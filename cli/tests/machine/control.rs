@@ -41,7 +41,7 @@ pub(crate) fn send(machine: &Machine, command: impl ToString) -> Response {
 }
 
 fn all() -> Value {
-    json!({"allow": [".*"]})
+    json!({"allow": [".*"], "admin": true})
 }
 
 fn to(service: &str, command: &str) -> Value {
@@ -69,7 +69,7 @@ fn through_d2(machine: &Machine, command: &str, serve: impl FnOnce(&mut UnixStre
 #[test]
 fn real_daemons_answer_kea_shell_and_each_command_is_an_endpoint() {
     let prices = json!({
-        "endpoints": [{"path": "/kea", "command": "config-get", "price": "5"}],
+        "endpoints": [{"path": "/kea", "command": "get-config", "name": "Read", "price": "5"}],
         "billing": {"currency": "EUR", "defaultPrice": "1"},
     });
     let machine = agent(prices, json!({}), all());
@@ -86,8 +86,7 @@ fn real_daemons_answer_kea_shell_and_each_command_is_an_endpoint() {
 
     assert_eq!(results(&send(&machine, to("d2", "status-get")).json()), [1], "it is not running");
     assert_eq!(results(&send(&machine, to("nothing", "build-report")).json()), [1]);
-    let expected =
-        json!([["/kea config-get", 2, 0, "10"], ["/kea statistic-get", 1, 0, "1"], ["/kea status-get", 1, 1, "0"]]);
+    let expected = json!([["/kea statistic-get", 1, 0, "1"], ["/kea status-get", 1, 1, "0"], ["Read", 2, 0, "10"]]);
     eventually(expected, || machine.lines(&["endpoint", "requests", "failures", "amount"]));
 }
 
@@ -255,7 +254,7 @@ fn rules_decide_by_command_and_service_in_every_spelling() {
 fn hooks_answer_or_pass_on_and_one_that_fails_lets_nothing_through() {
     let hooks = json!([
         {"commands": ["whoami"], "script": r#"response /body "{\"result\": 0, \"text\": \"$(request /user)\"}""#},
-        {"script": r#"if request /body | grep -q forbidden; then response /body '{"result": 1}'; fi"#},
+        {"script": r#"if request /body | grep -q '"dhcp4".*forbidden'; then response /body '{"result": 1}'; fi"#},
         {"commands": ["build-report"], "script": "exit 3"},
         {"commands": ["config-get"], "script": "response /body oops"},
         {"commands": ["status-get"], "script": "sleep 7201"},
@@ -266,7 +265,7 @@ fn hooks_answer_or_pass_on_and_one_that_fails_lets_nothing_through() {
     let listed = send(&machine, json!({"command": "list-commands"})).json();
     assert!(listed[0]["arguments"].as_array().unwrap().contains(&json!("whoami")));
     assert_eq!(results(&send(&machine, to("dhcp4", "version-get")).json()), [0]);
-    let forbidden = merged(to("dhcp4", "version-get"), json!({"arguments": {"forbidden": 1}}));
+    let forbidden = r#"{"command": "version-get", "service": "dhcp4-server", "arguments": {"forb\u0069dden": 1}}"#;
     assert_eq!(send(&machine, forbidden).json(), json!([{"result": 1}]));
     for command in ["build-report", "config-get", "status-get"] {
         let response = send(&machine, to("dhcp4", command));

@@ -11,7 +11,7 @@ use tallygate_e2e::{
 };
 
 use crate::{
-    control::{open_agent, send, sockets},
+    control::{agent, open_agent, send, sockets},
     harness::Machine,
 };
 
@@ -55,6 +55,16 @@ fn what_is_written_outlives_a_restart_until_the_manifests_change() {
 }
 
 #[test]
+fn writing_renames_no_service() {
+    let mut machine =
+        agent(json!({}), json!({"sockets": {"d2-server": "/a", "dns-server": "/b"}}), json!({"allow": [".*"]}));
+    own(&machine, "config-write", json!({}));
+    machine.stop(Signal::TERM);
+    machine.start();
+    assert_eq!(services(&machine), ["d2-server", "dns-server"]);
+}
+
+#[test]
 fn a_command_writes_no_file_outside_its_directory() {
     let machine = open_agent();
     for name in [machine.path("outside").to_str().unwrap(), "../outside", "a/b", "..", "."] {
@@ -93,12 +103,14 @@ fn shutdown_answers_bills_and_exits_with_the_value() {
 }
 
 #[test]
-fn pinned_files_take_an_administrator_to_change() {
-    let mut machine = open_agent();
+fn it_takes_an_administrator_to_reach_beyond_the_service_or_to_change_pinned_files() {
+    let mut machine = agent(json!({}), json!({}), json!({"allow": [".*"]}));
+    let commands = ["config-set", "config-write", "config-reload", "shutdown"];
+    assert_eq!(commands.map(|command| own(&machine, command, changed(&machine))["result"].take()), [1, 0, 0, 1]);
     machine.stop(Signal::TERM);
     machine.flags = vec!["--pin"];
     machine.start();
-    for command in ["config-set", "config-write", "config-reload", "shutdown"] {
+    for command in commands {
         let refused = own(&machine, command, changed(&machine));
         assert!(refused["result"] == 1 && refused["text"].as_str().unwrap().contains("admin"), "{refused}");
     }

@@ -161,6 +161,16 @@ fn past_the_cap_a_request_is_refused_and_not_counted() {
 }
 
 #[test]
+fn a_client_that_stops_reading_loses_its_seat_after_the_timeout() {
+    let script = "request /params/much && response /stream </dev/zero; response /body done";
+    let machine = machine(one(script, json!({"concurrency": 1, "timeout": "2s"})));
+    let mut stalled = machine.client();
+    stalled.start("GET /run/it?much=1", &[ALICE]).unwrap();
+    assert_eq!(stalled.head().unwrap().status, 200);
+    eventually("done", || machine.get("/run/it", ALICE).text());
+}
+
+#[test]
 fn a_large_upload_is_streamed() {
     let script = "request /body | wc -c | response /body; awk '/VmHWM/ {print $2}' /proc/$PPID/status | response /body";
     let machine = machine(one(script, json!({})));

@@ -49,6 +49,12 @@ pub(super) fn control(field: &str, spec: &ControlSpec, from: &Prefix, mode: Mode
     control::check_sockets(&spec.sockets).at(format!("{field}.sockets"))?;
     let has_pod = spec.volume.is_none() || mode == Mode::Sidecar;
     require(has_pod, format!("{field}.volume"), "is a volume of the daemons' pod, so it needs mode: Sidecar")?;
+    let can_mount = spec.volume.is_none() || spec.sockets.values().all(|path| path.rfind('/') > Some(0));
+    require(
+        can_mount,
+        format!("{field}.sockets"),
+        "must lie in a directory other than /, where volume can be mounted",
+    )?;
     require(spec.hooks.len() <= MAX_SCRIPTS, format!("{field}.hooks"), "must have at most 256 entries")?;
     // A hook's answer is held back until it has ended, which the specification allows for longer ones.
     let common = common(field, spec.host(), &spec.timeout, spec.concurrency)?;
@@ -75,9 +81,7 @@ fn common(field: &str, host: HostSpec<'_>, timeout: &DurationText, concurrency: 
     require(host.image != Some(""), format!("{field}.image"), "must not be empty")?;
     host.run_as.map(str::parse::<RunAs>).transpose().at(format!("{field}.runAs"))?;
     check_volumes(&format!("{field}.volumes"), host.volumes)?;
-    let is_ours = |name: Option<&str>| name.is_some_and(|name| name.starts_with("tallygate-"));
-    let are_own = !host.volumes.iter().any(|volume| is_ours(volume["name"].as_str()));
-    require(are_own, format!("{field}.volumes"), "must have no name that starts with tallygate-, as the gate's do")?;
+    host.check_volume_names().at(format!("{field}.volumes"))?;
     Ok(Script {
         name: String::new(),
         command_line: Vec::new(),

@@ -195,18 +195,30 @@ impl Space {
 
     /// The address of the Service `shop-gate`.
     pub(crate) fn address(&self) -> String {
-        let spec = found(|| self.get("service/shop-gate").get("spec").cloned());
-        format!("{}:{}", text(&spec["clusterIP"]), spec["ports"][0]["port"])
+        self.address_of("shop")
     }
 
     pub(crate) fn certificate(&self) -> String {
-        sh(&format!(r"kubectl -n {} get secret shop-gate-tls -o jsonpath='{{.data.tls\.crt}}' | base64 -d", self.name))
-            + "\n"
+        self.certificate_of("shop")
     }
 
     pub(crate) fn client(&self) -> Client {
-        let (address, certificate) = (self.address(), self.certificate());
+        self.client_for("shop")
+    }
+
+    pub(crate) fn client_for(&self, service: &str) -> Client {
+        let (address, certificate) = (self.address_of(service), self.certificate_of(service));
         found(|| Client::tls(&address, &certificate).ok())
+    }
+
+    fn address_of(&self, service: &str) -> String {
+        let spec = found(|| self.get(&format!("service/{service}-gate")).get("spec").cloned());
+        format!("{}:{}", text(&spec["clusterIP"]), spec["ports"][0]["port"])
+    }
+
+    fn certificate_of(&self, service: &str) -> String {
+        let secret = format!("-n {} get secret {service}-gate-tls", self.name);
+        sh(&format!(r"kubectl {secret} -o jsonpath='{{.data.tls\.crt}}' | base64 -d")) + "\n"
     }
 
     /// A connection to one pod's gate.
@@ -223,6 +235,12 @@ impl Space {
         serde_json::from_str(&self.usage(&["-o", "json"]).stdout).unwrap_or_default()
     }
 
+    /// Each line of the bill as its endpoint, requests and failures.
+    pub(crate) fn lines(&self) -> Vec<String> {
+        let line = |line: &Value| format!("{} {} {}", text(&line["endpoint"]), line["requests"], line["failures"]);
+        items(&self.bill()["lines"]).iter().map(line).collect()
+    }
+
     pub(crate) fn billed(&self) -> u64 {
         let number = |line: &Value, field: &str| line[field].as_u64().unwrap();
         items(&self.bill()["lines"]).iter().map(|line| number(line, "requests") - number(line, "failures")).sum()
@@ -233,7 +251,7 @@ impl Drop for Space {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", self.kubectl("get tallygate,pods,events -o wide").stdout);
-            eprintln!("{}", self.kubectl("logs -l tallygate.dev/gate -c tallygate --prefix --tail 15").stdout);
+            eprintln!("{}", self.kubectl("logs -l tallygate.dev/gate --all-containers --prefix --tail 15").stdout);
             eprintln!("{}", operator::log());
         }
         kubectl(&format!("delete namespace {} --wait=false", self.name), "");

@@ -5,10 +5,13 @@
 mod access;
 mod billing;
 mod chart;
+mod control;
+mod examples;
 mod harness;
 mod jobs;
 mod monitoring;
 mod outages;
 mod pods;
 mod resources;
+mod shell;
 mod storage;

@@ -163,18 +163,6 @@ fn the_api_server_refuses_what_check_refuses_and_fills_in_defaults() {
 }
 
 #[test]
-fn the_examples_work() {
-    let space = Space::new();
-    space.kubectl(&format!("apply -f {ROOT}/manifests/examples")).ok();
-    space.await_gates(1);
-    space.await_ready("authservices,serviceusers --all");
-    assert_eq!(space.client().get("/items/1", &basic("alice:wonderland")).text(), "Teapot\n");
-    eventually(json!({"EUR": "0.002"}), || {
-        space.client().get("/my-usage", &basic("alice:wonderland")).json()["totals"].clone()
-    });
-}
-
-#[test]
 fn a_renewed_certificate_applies_live_and_a_broken_pair_leaves_the_old_one() {
     let space = Space::new();
     let (first, second) = (certificate("rsa:2048"), certificate("ed25519"));

@@ -52,18 +52,21 @@ impl Agent {
         Ok(Self {
             host: self.host,
             port: port.filter(|&port| port != 0).ok_or("'http-port' must be a number from 1 to 65535")?,
-            sockets: Self::sockets(agent)?,
+            sockets: Self::sockets(agent, &self.sockets)?,
         })
     }
 
-    /// The `control-sockets` of the map `agent`.
-    pub fn sockets(agent: &Value) -> Result<Sockets, String> {
+    /// The `control-sockets` of the map `agent`. A service that is `known` keeps its name.
+    pub fn sockets(agent: &Value, known: &Sockets) -> Result<Sockets, String> {
         let Some(sockets) = agent.get("control-sockets") else { return Ok(Sockets::new()) };
         let socket = |(service, socket): (&String, &Value)| {
             let is_unix = socket.get("socket-type").is_none_or(|kind| kind == "unix");
             let path = socket["socket-name"].as_str().filter(|_| is_unix);
             let path = path.ok_or("each of 'control-sockets' must have a 'socket-name', and the 'socket-type' unix")?;
-            Ok((service.strip_suffix("-server").unwrap_or(service).to_owned(), path.to_owned()))
+            // Rules name services, so only Kea's own names of 2017 are changed.
+            let modern = service.strip_suffix("-server").filter(|name| matches!(*name, "dhcp4" | "dhcp6" | "d2"));
+            let name = modern.filter(|_| !known.contains_key(service)).unwrap_or(service);
+            Ok((name.to_owned(), path.to_owned()))
         };
         let sockets = sockets.as_object().ok_or("'control-sockets' must be a map")?;
         let sockets = sockets.iter().map(socket).collect::<Result<_, &str>>()?;

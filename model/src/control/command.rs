@@ -93,7 +93,7 @@ impl<'a> Command<'a> {
         SPELLINGS.iter().find(|[name, _]| *name == self.name).map_or_else(|| vec![&*self.name], |both| both.to_vec())
     }
 
-    /// What a daemon or a hook gets. The arguments keep their bytes, but for escapes that Kea cannot read.
+    /// What a daemon or a hook gets. The arguments keep their bytes, but for some escapes.
     pub fn message(&self, client: IpAddr) -> String {
         let mut message = format!(r#"{{"command":{},"remote-address":"{client}""#, json!(self.name));
         if !self.services.is_empty() {
@@ -142,13 +142,15 @@ fn modernise<'a>(name: &str, arguments: Option<Cow<'a, RawValue>>) -> Result<Opt
     Ok(Some(Cow::Owned(modern)))
 }
 
-/// Kea takes `\u00e9` for one byte, and refuses any escape above that range. Those go as UTF-8.
+/// Kea takes `\u00e9` for one byte, and refuses any escape above that range. Those go as UTF-8. So does ASCII that
+/// needs no escape, so that none hides a word from a hook.
 fn push_unescaped(message: &mut String, mut json: &str) {
     let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
+    let is_plain = |unit: &u16| matches!(unit, 0x20..0x7f | 0x100..) && ![b'"', b'\\'].map(u16::from).contains(unit);
     while let Some(start) = json.find('\\') {
         let (plain, escape) = json.split_at(start);
         message.push_str(plain);
-        let units = [unit(escape).filter(|&unit| unit > 0xff), escape.get(6..).and_then(unit)];
+        let units = [unit(escape).filter(is_plain), escape.get(6..).and_then(unit)];
         json = match char::decode_utf16(units.into_iter().map_while(|unit| unit)).next() {
             Some(Ok(character)) => {
                 message.push(character);
@@ -211,6 +213,7 @@ mod tests {
                 "x",
                 r#","arguments":[1e3, "\u00e9\\u20ac€😀\ud83d"]"#,
             ),
+            (r#"{"command":"x","arguments":"\u0061\u0022\u005c\u000a"}"#, "x", r#","arguments":"a\u0022\u005c\u000a""#),
             (r#"{"command":"get-config","service":"dhcp4"}"#, "config-get", r#","service":["dhcp4"]"#),
             (r#"{"command":"set-config","arguments":{"config":{"a":1}}}"#, "config-set", r#","arguments":{"a":1}"#),
             (

@@ -99,7 +99,7 @@ fn deployment(spec: &AuthServiceSpec, template: &Template<'_>, labels: &Value) -
         },
     });
     let pod = &mut deployment["template"]["spec"];
-    scripts::add(pod, &mut gate, &spec.routes, template.options);
+    scripts::add(pod, &mut gate, &spec.routes, template);
     pod["containers"] = json!([gate]);
     if let Some(replicas) = spec.replicas {
         deployment["replicas"] = replicas.into();
@@ -117,7 +117,7 @@ pub(super) async fn reconcile(
 ) -> Result<(), Problem> {
     let template = Template { options: &term.operator.options, trust, service: &id.name, mode: Mode::Gateway };
     let name = format!("{}{SUFFIX}", id.name);
-    let mut result = scripts::check(&spec.routes);
+    let mut result = scripts::check(&spec.routes, spec.mode);
     for child in Child::ALL {
         let wanted = child.spec(spec, &template).map(|spec| object(child, entry, &name, spec));
         result = result.and(reconcile_one(term, id, child, &name, wanted).await);

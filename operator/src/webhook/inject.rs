@@ -69,7 +69,11 @@ fn inject(pod: &Value, template: &Template<'_>, service_spec: Option<&Value>) ->
             put_by("mountPath", &mut gate["volumeMounts"], json!({"name": volume, "mountPath": directory}));
         }
     }
-    scripts::add(spec, &mut gate, &routes, template.options);
+    ensure!(
+        spec["shareProcessNamespace"] != true || routes.iter().all(|route| route.host().is_none()),
+        "remove shareProcessNamespace, with which the scripts of the pod's AuthService could read the gate's keys"
+    );
+    scripts::add(spec, &mut gate, &routes, template);
     // Last among the sidecars, it starts after a mesh's proxy and ends before it, and so can make its last report.
     put(&mut spec["initContainers"], gate);
     pod::volumes().into_iter().for_each(|volume| put(&mut spec["volumes"], volume));
@@ -146,11 +150,15 @@ mod tests {
     use crate::options::Options;
 
     fn run(pod: &Value) -> anyhow::Result<(Value, json_patch::Patch)> {
+        run_for(json!([]), pod)
+    }
+
+    fn run_for(routes: Value, pod: &Value) -> anyhow::Result<(Value, json_patch::Patch)> {
         let gate = r#"--gate={"image": "i", "imagePullPolicy": "Never", "imagePullSecrets": ["pull"],
             "resources": {}, "log": "info", "stopDelaySeconds": 5}"#;
         let options = Options::parse_from(["-", "--name=t", "--namespace=n", "--pod-name=p", "--pod-ip=::1", gate]);
         let template = Template { options: &options, trust: "pem", service: "shop", mode: Mode::Sidecar };
-        let patch = inject(pod, &template, Some(&json!({"port": 8443})))?.patch;
+        let patch = inject(pod, &template, Some(&json!({"port": 8443, "routes": routes})))?.patch;
         let mut patched = pod.clone();
         json_patch::patch(&mut patched, &patch)?;
         Ok((patched, patch))
@@ -178,6 +186,36 @@ mod tests {
         assert_eq!(spec["containers"][1]["lifecycle"], own_hook);
         assert_eq!(spec["imagePullSecrets"], json!([{"name": "pull"}]));
         assert!(run(&injected).unwrap().1.is_empty());
+    }
+
+    fn scripts_with(from: &str, mut volume: Value) -> Value {
+        volume["mountPath"] = "/data".into();
+        json!({"from": from, "shell": {"image": "i", "routes": [{"urlPattern": "/", "command": "ls"}], "volumes": [volume]}})
+    }
+
+    #[test]
+    fn scripts_get_the_volume_that_they_declare_and_none_of_the_gate() {
+        let routes = json!([
+            scripts_with("/a", json!({"name": "data", "secret": {}})),
+            scripts_with("/b", json!({"name": "data", "emptyDir": {}})),
+            scripts_with("/c", json!({"name": "data"})),
+            scripts_with("/d", json!({"name": "tallygate-token", "emptyDir": {}})),
+            scripts_with("/e", json!({"name": "tallygate-state"})),
+        ]);
+        let own = pod(json!({"containers": [{"name": "app"}], "volumes": [{"name": "data", "configMap": {}}]}));
+        let (injected, _) = run_for(routes.clone(), &own).unwrap();
+        let source = |host: &Value| {
+            let volume =
+                items(&injected["spec"]["volumes"]).find(|volume| volume["name"] == host["volumeMounts"][0]["name"]);
+            volume.unwrap().as_object().unwrap().keys().find(|key| *key != "name").unwrap().clone()
+        };
+        let hosts = items(&injected["spec"]["initContainers"]).filter(|container| container["command"][1] == "host");
+        assert_eq!(hosts.map(source).collect::<Vec<_>>(), ["secret", "emptyDir", "configMap"]);
+        assert!(run_for(routes.clone(), &injected).unwrap().1.is_empty());
+
+        let mut shared = own;
+        shared["spec"]["shareProcessNamespace"] = true.into();
+        assert!(run_for(routes, &shared).unwrap_err().to_string().contains("shareProcessNamespace"));
     }
 
     #[test]

@@ -24,6 +24,7 @@ use tokio::{
     io::AsyncWriteExt,
     net::{UnixListener, UnixStream},
     signal::unix::{self, SignalKind},
+    sync::mpsc,
     time::{sleep, timeout},
 };
 use tokio_util::task::TaskTracker;
@@ -121,20 +122,28 @@ async fn converse(handlers: Arc<Handlers>, mut stream: UnixStream) {
     }
     let (departure, mut builder) = (listen::departure(&stream), http1::Builder::new());
     builder.keep_alive(false).max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEADERS);
+    let (tell_timeout, mut script_timeout) = mpsc::channel(1);
+    // A client that stops reading would keep its script's seat.
+    let overdue = async {
+        sleep(script_timeout.recv().await? + LINGER).await;
+        Some(())
+    };
     tokio::select! {
         biased;
-        () = listen::converse(&builder, &mut stream, |request| answer(handlers.clone(), request)) => {}
+        () = listen::converse(&builder, &mut stream, |request| answer(handlers.clone(), request, tell_timeout.clone())) => {}
         Ok(()) = departure => return,
+        Some(()) = overdue => return,
     }
     // A gate that is still sending a body would meet a broken pipe before it had read the response.
     let _ = stream.shutdown().await;
     let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 
-async fn answer(handlers: Arc<Handlers>, mut request: Request) -> Response {
+async fn answer(handlers: Arc<Handlers>, mut request: Request, tell_timeout: mpsc::Sender<Duration>) -> Response {
     let Some(run) = request.headers_mut().remove(&RUN).as_ref().and_then(Run::from_header) else {
         return StatusCode::BAD_GATEWAY.into_response();
     };
+    let _ = tell_timeout.try_send(run.script.timeout);
     let mut response = handlers.serve(Task { route_id: run.script.name.clone(), run, debug: true }, request).await;
     let ending = response.extensions().get().copied().map(Ending::header);
     response.headers_mut().remove(&ENDING);

@@ -27,49 +27,63 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const MAX_ARGUMENT_BYTES: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(15);
 
-pub(super) async fn answer(call: &Call<'_, '_>, control: &Control, member: &Member, command: &Command<'_>) -> Reply {
-    try_answer(call, control, member, command).await.unwrap_or_else(Reply::error)
+/// What the gate makes of a command.
+enum Step {
+    Done(Reply),
+    /// Only whoever runs the gate can do this.
+    Ask(Action),
 }
 
-async fn try_answer(
+/// Absent if whoever runs the gate does not answer.
+pub(super) async fn answer(
     call: &Call<'_, '_>,
     control: &Control,
     member: &Member,
     command: &Command<'_>,
-) -> Result<Reply, String> {
+) -> Option<Reply> {
+    let action = match step(call, control, command) {
+        Ok(Step::Ask(action)) => action,
+        Ok(Step::Done(reply)) => return Some(reply),
+        Err(text) => return Some(Reply::error(text)),
+    };
+    let question = control::Call { user: member.name.to_string(), route: call.route.from.public().into(), action };
+    match call.tenant.asker.ask(Question::Control(question), PATIENCE).await? {
+        Answer::Control(reply) => Some(reply),
+        _ => None,
+    }
+}
+
+fn step(call: &Call<'_, '_>, control: &Control, command: &Command<'_>) -> Result<Step, String> {
     let (home, rules) = (&call.tenant.home, &call.policy.rules);
     let agent = Agent { host: home.bind, port: rules.settings.port, sockets: control.sockets.clone() };
-    let action = match &*command.name {
+    Ok(match &*command.name {
         "list-commands" => {
             let of_hooks = control.hooks.iter().flat_map(|hook| &hook.commands).map(String::as_str);
-            return Ok(Reply::data(json!(of_hooks.chain(COMMANDS).collect::<BTreeSet<_>>())));
+            Step::Done(Reply::data(json!(of_hooks.chain(COMMANDS).collect::<BTreeSet<_>>())))
         }
-        "version-get" => return Ok(Reply::success(VERSION).with(json!({"extended": report()}))),
-        "build-report" => return Ok(Reply::success(report())),
+        "version-get" => Step::Done(Reply::success(VERSION).with(json!({"extended": report()}))),
+        "build-report" => Step::Done(Reply::success(report())),
         "status-get" => {
             let [uptime, reload] = [home.started, rules.since].map(|since| since.elapsed().as_secs());
-            return Ok(Reply::data(json!({"pid": std::process::id(), "uptime": uptime, "reload": reload})));
+            Step::Done(Reply::data(json!({"pid": std::process::id(), "uptime": uptime, "reload": reload})))
         }
-        "config-get" => return Ok(Reply::data(agent.to_json())),
+        "config-get" => Step::Done(Reply::data(agent.to_json())),
         "config-test" => {
-            return agent.configured(&arguments(command)?).map(|_| Reply::success("The configuration is valid."));
+            agent.configured(&arguments(command)?)?;
+            Step::Done(Reply::success("The configuration is valid."))
         }
-        "config-set" => Action::Set(agent.configured(&arguments(command)?)?),
-        "config-write" => Action::Write { filename: argument(command, "filename", "a string")? },
-        "config-reload" => Action::Reload,
+        "config-set" => Step::Ask(Action::Set(agent.configured(&arguments(command)?)?)),
+        "config-write" => Step::Ask(Action::Write { filename: argument(command, "filename", "a string")? }),
+        "config-reload" => Step::Ask(Action::Reload),
         "shutdown" => {
-            Action::Shutdown { exit_value: argument(command, "exit-value", "a number from 0 to 255")?.unwrap_or(0) }
+            let exit_value = argument(command, "exit-value", "a number from 0 to 255")?.unwrap_or(0);
+            Step::Ask(Action::Shutdown { exit_value })
         }
         name => {
             let hint = "To send it to a daemon, name that in 'service'.";
-            return Ok(Reply::unknown_command(format!("'{name}' command not supported by the agent. {hint}")));
+            Step::Done(Reply::unknown_command(format!("'{name}' command not supported by the agent. {hint}")))
         }
-    };
-    let question = control::Call { user: member.name.to_string(), route: call.route.from.public().into(), action };
-    match call.tenant.asker.ask(Question::Control(question), PATIENCE).await {
-        Some(Answer::Control(reply)) => Ok(reply),
-        _ => Err("the command got no answer in time; see with config-get whether it took effect".into()),
-    }
+    })
 }
 
 fn report() -> String {

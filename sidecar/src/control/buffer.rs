@@ -1,22 +1,32 @@
-//! Commands and replies are held whole. Large ones share one allowance, so that many at once cannot fill the memory.
+//! Commands and replies are held whole. They take room from their user's share, and large ones from the process's too,
+//! so that neither many at once nor one user can use up the memory.
 
-use std::io;
+use std::{
+    io,
+    sync::{Arc, LazyLock, OnceLock},
+};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tallygate_model::control::{MAX_MESSAGE_BYTES, Reply};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Needs none of the allowance, so that everyday commands pass whatever else is under way.
+/// What any buffer takes of its share. It needs no more than that, so everyday commands pass whatever others send.
 const SMALL_BYTES: usize = 64 * 1024;
 /// The largest command as it came and as it is forwarded, and the largest reply.
-static ROOM: Semaphore = Semaphore::const_new(3 * MAX_MESSAGE_BYTES);
+const SHARE_BYTES: usize = 3 * MAX_MESSAGE_BYTES;
+static ROOM: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Semaphore::new(SHARE_BYTES + MAX_MESSAGE_BYTES).into());
+
+/// One user's room.
+#[derive(Default)]
+pub(crate) struct Share(OnceLock<Arc<Semaphore>>);
 
 #[derive(Default)]
 pub(super) struct Buffer {
     bytes: Vec<u8>,
-    room: Vec<SemaphorePermit<'static>>,
+    /// Of the share, and of the process.
+    room: Vec<OwnedSemaphorePermit>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -30,17 +40,22 @@ pub(super) enum Unread {
 }
 
 impl Buffer {
-    pub(super) fn of(bytes: Vec<u8>) -> Result<Self, Unread> {
-        let mut buffer = Self::default();
+    pub(super) fn new(share: &Share) -> Result<Self, Unread> {
+        let share = share.0.get_or_init(|| Semaphore::new(SHARE_BYTES).into());
+        Ok(Self { bytes: Vec::new(), room: vec![take(share, SMALL_BYTES)?, take(&ROOM, 0)?] })
+    }
+
+    pub(super) fn of(share: &Share, bytes: Vec<u8>) -> Result<Self, Unread> {
+        let mut buffer = Self::new(share)?;
         buffer.make_room(bytes.len())?;
         Ok(Self { bytes, ..buffer })
     }
 
-    pub(super) async fn read(mut body: Incoming) -> Result<Self, Unread> {
+    pub(super) async fn read(share: &Share, mut body: Incoming) -> Result<Self, Unread> {
         if body.size_hint().lower() > MAX_MESSAGE_BYTES as u64 {
             return Err(Unread::TooLarge);
         }
-        let mut buffer = Self::default();
+        let mut buffer = Self::new(share)?;
         while let Some(frame) = body.frame().await {
             buffer.push(&frame.map_err(io::Error::other)?.into_data().unwrap_or_default())?;
         }
@@ -76,15 +91,15 @@ impl Buffer {
 
     fn make_room(&mut self, more: usize) -> Result<(), Unread> {
         let wanted = more.min((self.bytes.len() + more).saturating_sub(SMALL_BYTES));
-        if wanted > 0 {
-            let permit = wanted.try_into().ok().and_then(|wanted| ROOM.try_acquire_many(wanted).ok());
-            match (permit.ok_or(Unread::NoRoom)?, self.room.last_mut()) {
-                (permit, Some(held)) => held.merge(permit),
-                (permit, None) => self.room.push(permit),
-            }
+        for held in &mut self.room {
+            held.merge(take(held.semaphore(), wanted)?);
         }
         Ok(())
     }
+}
+
+fn take(room: &Arc<Semaphore>, bytes: usize) -> Result<OwnedSemaphorePermit, Unread> {
+    bytes.try_into().ok().and_then(|bytes| room.clone().try_acquire_many_owned(bytes).ok()).ok_or(Unread::NoRoom)
 }
 
 impl From<Reply> for Buffer {
@@ -96,5 +111,23 @@ impl From<Reply> for Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_user_cannot_take_all_the_room() {
+        let (greedy, other) = (Share::default(), Share::default());
+        let large = |share| Buffer::of(share, vec![0; MAX_MESSAGE_BYTES]);
+        let held = [(); 3].map(|()| large(&greedy).unwrap());
+        assert!(matches!(Buffer::new(&greedy), Err(Unread::NoRoom)));
+        let _last = large(&other).unwrap();
+        assert!(matches!(large(&other), Err(Unread::NoRoom)));
+        assert!(Buffer::of(&other, vec![0; SMALL_BYTES]).is_ok());
+        drop(held);
+        assert!(large(&greedy).is_ok());
     }
 }

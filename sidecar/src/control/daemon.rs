@@ -10,11 +10,17 @@ use tokio::{
     time::timeout,
 };
 
-use super::buffer::{Buffer, Unread};
+use super::buffer::{Buffer, Share, Unread};
 
 /// The daemon's reply byte for byte, or why there is none.
-pub(super) async fn ask(service: &str, socket: &str, message: &[u8], patience: Duration) -> Result<Buffer, String> {
-    let cause = match timeout(patience, exchange(socket, message)).await {
+pub(super) async fn ask(
+    share: &Share,
+    service: &str,
+    socket: &str,
+    message: &[u8],
+    patience: Duration,
+) -> Result<Buffer, String> {
+    let cause = match timeout(patience, exchange(share, socket, message)).await {
         Ok(Ok(reply)) if is_reply(reply.as_ref()) => return Ok(reply),
         Ok(Ok(_)) => "cannot parse its answer, which is no JSON map".to_owned(),
         Ok(Err(Unread::Broken(error))) => format!("{error}. The server is likely to be offline"),
@@ -30,11 +36,12 @@ fn is_reply(bytes: &[u8]) -> bool {
 }
 
 /// Neither side marks the end of its message, and the daemon need not close.
-async fn exchange(socket: &str, message: &[u8]) -> Result<Buffer, Unread> {
+async fn exchange(share: &Share, socket: &str, message: &[u8]) -> Result<Buffer, Unread> {
+    let mut reply = Buffer::new(share)?;
     let mut stream = UnixStream::connect(socket).await?;
     // A daemon may refuse a command before it has read all of it.
     let sent = stream.write_all(message).await;
-    let (mut reply, mut frame, mut chunk) = (Buffer::default(), Frame::default(), Vec::with_capacity(32 * 1024));
+    let (mut frame, mut chunk) = (Frame::default(), Vec::with_capacity(32 * 1024));
     while stream.read_buf(&mut chunk).await? > 0 {
         let end = frame.end(&chunk);
         reply.push(&chunk[..end.unwrap_or(chunk.len())])?;

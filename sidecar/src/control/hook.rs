@@ -3,7 +3,7 @@
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use http::{
-    HeaderValue, Request, StatusCode,
+    Request, StatusCode,
     header::{CONTENT_TYPE, HOST},
     request::Parts,
 };
@@ -54,7 +54,7 @@ pub(super) async fn consult(
     for hook in control.hooks.iter().filter(|hook| hook.sees(command)) {
         let caller = shell::caller(call, Some(member), head.version);
         let run = Run { script: hook.script.clone(), matches: Vec::new(), caller };
-        let verdict = timeout(call.response_timeout(), ask(host, &run, &member.header, message.clone())).await;
+        let verdict = timeout(call.response_timeout(), ask(host, &run, member, message.clone())).await;
         match verdict.context("it timed out").flatten() {
             Ok(Verdict::Passes) => {}
             Ok(Verdict::Answers(answer)) => return Ok(Some(answer)),
@@ -68,11 +68,12 @@ pub(super) async fn consult(
     Ok(None)
 }
 
-async fn ask(host: &Target, run: &Run, user: &HeaderValue, message: Bytes) -> anyhow::Result<Verdict> {
+async fn ask(host: &Target, run: &Run, member: &Member, message: Bytes) -> anyhow::Result<Verdict> {
     let request = Request::post("/").header(HOST, "localhost").header(CONTENT_TYPE, "application/json");
-    let request = request.header(&USER, user).header(&RUN, run.header()).body(Full::new(message))?;
+    let request = request.header(&USER, &member.header).header(&RUN, run.header()).body(Full::new(message))?;
     let (head, body) = host.post(request).await.context("its container or process does not answer")?.into_parts();
-    let (ending, answer) = (head.headers.get(&ENDING).and_then(Ending::from_header), Buffer::read(body).await?);
+    let (ending, answer) =
+        (head.headers.get(&ENDING).and_then(Ending::from_header), Buffer::read(&member.share, body).await?);
     let json = answer.as_ref().trim_ascii();
     match ending {
         Some(Ending::Crowded) => Ok(Verdict::Crowded),
