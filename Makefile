@@ -3,7 +3,7 @@ IMAGE ?= tallygate:$(VERSION)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SCRIPTS := .ci/run $(wildcard scripts/*) e2e/run e2e/cluster/cluster e2e/cluster/node
 
-.PHONY: help demo test lint generate image cluster e2e h2spec peers tools
+.PHONY: help demo test bench lint generate image cluster e2e h2spec peers tools
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /make \1\t/p' Makefile | expand -t 16
@@ -14,6 +14,9 @@ demo: tools ## Run a gate on this machine, send it requests and show the bill
 
 test: peers ## Run all tests that need no cluster
 	cargo test --locked --workspace
+
+bench: tools ## Measure the gate against nginx, HAProxy, Envoy and Caddy; ARGS selects cases
+	scripts/bench $(ARGS)
 
 h2spec: tools ## Hold the gate against h2spec, which needs Go
 	cargo build --locked --workspace --bins
@@ -47,4 +50,4 @@ tools:
 peers: tools
 	@scripts/need git sqlite3 ss=iproute2 htpasswd=apache2-utils /usr/sbin/nghttpd=nghttp2-server prlimit=util-linux \
 	  /usr/sbin/kea-dhcp4=kea-dhcp4-server /usr/sbin/kea-dhcp6=kea-dhcp6-server /usr/sbin/kea-ctrl-agent=kea-ctrl-agent
-	@scripts/peers
+	@scripts/peers e2e/peers/requirements.txt $(TARGET)/peers

@@ -1,0 +1,123 @@
+//! Measures the gate against other proxies, on loopback. `make bench` runs this; docs/performance.md has the method.
+
+#![expect(clippy::unwrap_used, reason = "a panic is a failed benchmark")]
+
+mod channel;
+mod gate;
+mod load;
+mod peer;
+mod report;
+mod stage;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use self::{
+    gate::Size,
+    load::Load,
+    peer::Peer,
+    report::Row,
+    stage::{Proxy, Stage},
+};
+
+#[derive(Parser)]
+struct Options {
+    /// Run only the cases with these names
+    cases: Vec<String>,
+    /// Run only the proxies whose names hold one of these
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
+    #[arg(long, default_value_t = 5)]
+    rounds: usize,
+    /// How long each proxy is loaded in each round
+    #[arg(long, default_value_t = 3)]
+    seconds: u32,
+    /// The program tallygate-sidecar
+    #[arg(long)]
+    gate: PathBuf,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+struct Case {
+    name: &'static str,
+    load: Load,
+    secure: bool,
+    /// The others are compared with the first.
+    proxies: Vec<Contender>,
+}
+
+#[derive(Clone, Copy)]
+enum Contender {
+    Upstream,
+    Peer(Peer),
+    Gate(Size),
+}
+
+fn cases() -> [Case; 9] {
+    let all = || Peer::ALL.map(Contender::Peer).into_iter().chain([Contender::Gate(Size::USUAL)]);
+    // A relay knows no requests, so it cannot pool its connections or translate between protocols.
+    let of_http = || all().filter(|contender| !matches!(contender, Contender::Peer(Peer::Relay))).collect();
+    let case = |name, load, secure, proxies| Case { name, load, secure, proxies };
+    [
+        case("plain", Load::Small, false, all().collect()),
+        case("tls", Load::Small, true, all().collect()),
+        case("http2", Load::Http2, true, of_http()),
+        case("connections", Load::NewConnections, false, of_http()),
+        case("tls-connections", Load::NewConnections, true, of_http()),
+        case("large", Load::Large, false, all().collect()),
+        case("tls-large", Load::Large, true, all().collect()),
+        case("latency", Load::Paced, false, [Contender::Upstream].into_iter().chain(all()).collect()),
+        case("scale", Load::Spread, false, [Size::ONE, Size::MOST].map(Contender::Gate).into()),
+    ]
+}
+
+fn main() {
+    let (options, cases) = (Options::parse(), cases());
+    let names = cases.each_ref().map(|case| case.name);
+    assert!(options.cases.iter().all(|name| names.contains(&&**name)), "the cases are {names:?}");
+    let stage = Stage::new();
+    for case in cases.iter().filter(|case| options.cases.is_empty() || options.cases.contains(&case.name.into())) {
+        report::print(case.name, &case.run(&stage, &options));
+    }
+}
+
+impl Case {
+    fn run(&self, stage: &Stage, options: &Options) -> Vec<Row> {
+        let is_wanted = |name: &str| options.only.is_empty() || options.only.iter().any(|part| name.contains(part));
+        let contenders = self.proxies.iter().filter(|contender| is_wanted(&contender.name()));
+        let mut running: Vec<_> = contenders
+            .map(|contender| (Row::new(contender.name()), contender.start(stage, self.secure, options)))
+            .collect();
+        for (_, proxy) in &running {
+            self.load.warm_up(stage, proxy);
+        }
+        // In turns, so that what disturbs the machine for a while disturbs all alike.
+        for _ in 0..options.rounds {
+            for (row, proxy) in &mut running {
+                row.samples.push(self.load.measure(stage, proxy, options.seconds));
+            }
+        }
+        running.into_iter().map(|(row, proxy)| Row { peak_memory: proxy.peak_memory(), ..row }).collect()
+    }
+}
+
+impl Contender {
+    fn name(self) -> String {
+        match self {
+            Self::Upstream => "no proxy".into(),
+            Self::Peer(peer) => peer.name().into(),
+            Self::Gate(size) => size.name(),
+        }
+    }
+
+    fn start(self, stage: &Stage, secure: bool, options: &Options) -> Proxy {
+        match self {
+            Self::Upstream => Proxy::none(stage),
+            Self::Peer(peer) => peer.start(stage, secure),
+            Self::Gate(size) => gate::start(stage, &options.gate, size, secure),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The other proxies.
+
+use std::fs;
+
+use tallygate_e2e::process::{Daemon, free_port};
+
+use crate::stage::{PASSWORD, Proxy, Stage, USER};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Peer {
+    OpenNginx,
+    Relay,
+    Nginx,
+    Haproxy,
+    Envoy,
+    Caddy,
+}
+
+impl Peer {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::OpenNginx, Self::Relay, Self::Nginx, Self::Haproxy, Self::Envoy, Self::Caddy];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::OpenNginx => "nginx, no login",
+            Self::Relay => "HAProxy, TCP relay",
+            Self::Nginx => "nginx, Basic",
+            Self::Haproxy => "HAProxy, Basic and table",
+            Self::Envoy => "Envoy, Basic",
+            Self::Caddy => "Caddy, Basic",
+        }
+    }
+
+    pub(crate) fn start(self, stage: &Stage, secure: bool) -> Proxy {
+        let (template, command) = match self {
+            Self::OpenNginx | Self::Nginx => (include_str!("peers/nginx.conf"), "/usr/sbin/nginx -p . -e stderr -c"),
+            Self::Relay | Self::Haproxy => (include_str!("peers/haproxy.cfg"), "/usr/sbin/haproxy -db -f"),
+            Self::Envoy => (include_str!("peers/envoy.yaml"), "envoy --concurrency 1 --disable-hot-restart -l warn -c"),
+            Self::Caddy => (include_str!("peers/Caddyfile"), "caddy run --adapter caddyfile --config"),
+        };
+        let (port, has_login) = (free_port(), !matches!(self, Self::OpenNginx | Self::Relay));
+        // A line that ends in a tag applies only to that kind of case.
+        let tags = [("#tls", secure), ("#plain", !secure), ("#login", has_login)];
+        let lines = template.lines().filter(|line| tags.iter().all(|&(tag, applies)| applies || !line.ends_with(tag)));
+        let configuration = (lines.collect::<Vec<_>>().join("\n") + "\n")
+            .replace("@PORT@", &port.to_string())
+            .replace("@UPSTREAM@", &stage.upstream_port.to_string())
+            .replace("@USER@", USER)
+            .replace("@PASSWORD@", PASSWORD)
+            .replace("@BCRYPT@", &stage.bcrypt);
+        // Envoy goes by the extension, and the others ignore it.
+        let file = stage.path(&format!("{port}.yaml"));
+        fs::write(&file, configuration).unwrap();
+        let proxy = Proxy::listening(Daemon::start(stage.pinned().args(command.split(' ')).arg(file)), port, secure);
+        if has_login { proxy.guarded() } else { proxy }
+    }
+}
