@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{
     acl::{Acl, Network},
@@ -132,6 +132,7 @@ pub struct Cors {
 pub struct User {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub suspended: bool,
+    #[serde(deserialize_with = "without_spare_room")]
     pub credentials: Vec<Credential>,
     /// Absent for all paths.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -156,6 +157,15 @@ pub enum Change {
     Snapshot(Config),
     /// Users to add or replace, or with `None` to remove.
     Users(BTreeMap<Arc<str>, Option<Arc<User>>>),
+}
+
+/// Most users have one credential, and a gate may have 100,000 users.
+fn without_spare_room<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Credential>, D::Error> {
+    let mut read = Vec::deserialize(deserializer)?;
+    // An allocator may keep a block that only shrinks.
+    let mut exact = Vec::with_capacity(read.len());
+    exact.append(&mut read);
+    Ok(exact)
 }
 
 impl Proxy {

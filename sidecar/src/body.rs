@@ -27,7 +27,7 @@ pub(crate) enum Content {
     Whole(Bytes),
     Upstream(Download),
     /// No body follows, but another protocol.
-    Tunnel(Tunnel),
+    Tunnel(Box<Tunnel>),
     Stream(LocalBoxStream<'static, io::Result<Bytes>>),
 }
 
@@ -81,7 +81,7 @@ impl Body for Reply {
             Content::Tunnel(_) => Poll::Ready(None),
             Content::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Content::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
-            Content::Upstream(download) => Pin::new(download).poll_frame(cx).map_err(io::Error::other),
+            Content::Upstream(download) => Pin::new(download).poll_frame(cx),
             Content::Stream(pieces) => pieces.poll_next_unpin(cx).map_ok(Frame::data),
         }
     }

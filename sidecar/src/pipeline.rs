@@ -258,7 +258,7 @@ impl<'a, 'p> Call<'a, 'p> {
     }
 
     fn take_ticket(&mut self, member: &'p Member, quota: Option<Quota>) -> Result<Ticket<'p>, Refusal> {
-        let (result, allowance) = match member.account.admit(member.user.rate_limit, quota) {
+        let (result, allowance) = match member.account(&self.tenant.meter).admit(member.user.rate_limit, quota) {
             Ok((ticket, allowance)) => (Ok(ticket), allowance),
             Err(Denied::Rate(allowance)) => (Err(Refusal::RateLimited), Some(allowance)),
             Err(Denied::Quota(allowance)) => (Err(Refusal::QuotaExceeded), Some(allowance)),

@@ -75,7 +75,8 @@ pub(crate) struct Member {
     pub(crate) name: Arc<str>,
     pub(crate) header: HeaderValue,
     pub(crate) user: Arc<User>,
-    pub(crate) account: Arc<Account>,
+    /// Opened when first needed, since most of many users are not active at any one gate.
+    account: OnceLock<Arc<Account>>,
     pub(crate) verified: Verified,
     /// Of the `allow` rules, built when first needed.
     templates: OnceLock<Box<TemplateSet>>,
@@ -90,13 +91,12 @@ impl Policy {
         settings: &Arc<Settings>,
         users: &BTreeMap<Arc<str>, Arc<User>>,
         old: Option<&Self>,
-        meter: &Meter,
         home: &Home,
     ) -> Self {
         let rules = old.map(|old| old.rules.clone()).filter(|rules| rules.settings == *settings);
         let member = |name: &Arc<str>, user: &Arc<User>| {
             let unchanged = old.and_then(|old| old.by_name.get(name)).filter(|member| member.user == *user);
-            unchanged.cloned().or_else(|| Member::new(name, user, meter).map(Arc::new))
+            unchanged.cloned().or_else(|| Member::new(name, user).map(Arc::new))
         };
         let by_name: HashMap<_, Arc<Member>> =
             users.iter().filter_map(|(name, user)| Some((name.clone(), member(name, user)?))).collect();
@@ -171,6 +171,10 @@ impl Member {
             .position(|(index, credential)| credential.is_current() && matches(index, &credential.proof))
     }
 
+    pub(crate) fn account(&self, meter: &Meter) -> &Account {
+        self.account.get_or_init(|| meter.account(&self.name))
+    }
+
     pub(crate) fn has_hashes(&self) -> bool {
         self.user.credentials.iter().any(|credential| matches!(credential.proof, Proof::PasswordHash(_)))
     }
@@ -197,12 +201,12 @@ impl Member {
         }
     }
 
-    fn new(name: &Arc<str>, user: &Arc<User>, meter: &Meter) -> Option<Self> {
+    fn new(name: &Arc<str>, user: &Arc<User>) -> Option<Self> {
         Some(Self {
             name: name.clone(),
             header: HeaderValue::from_bytes(name.as_bytes()).ok()?,
             user: user.clone(),
-            account: meter.account(name),
+            account: OnceLock::new(),
             verified: Verified::new(user.credentials.len()),
             templates: OnceLock::new(),
             asking: tokio::sync::Mutex::default(),

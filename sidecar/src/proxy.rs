@@ -1,32 +1,34 @@
 //! The `to` backend: forwards a request to an HTTP upstream.
 
 mod headers;
+mod http1;
+mod http2;
+mod message;
 mod pool;
 mod target;
 mod upload;
 
-use std::{
-    pin::{Pin, pin},
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{pin::pin, time::Duration};
 
-use bytes::Bytes;
 use http::{
-    HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version,
     header::{CONTENT_TYPE, UPGRADE},
+    request::Parts,
 };
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::Incoming;
 use tallygate_model::script::{ENDING, Ending, Run};
 use tallygate_runtime::logs::Causes;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub(crate) use self::{
     headers::{FOR, UNITS, USER, may_start_with},
-    pool::{Pool, Tunnel},
+    http1::Tunnel,
+    message::Download,
+    pool::Pool,
     target::Target,
 };
 use self::{
+    message::{Fault, Head},
     pool::Lease,
     target::Want,
     upload::{Progress, Stage, Upload},
@@ -44,6 +46,10 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 struct Forward<'a, 'c, 'p> {
     call: &'a Call<'c, 'p>,
     target: &'a Target,
+    /// As the client sent it.
+    head: &'a Parts,
+    /// The upstream's path, and the query.
+    path: String,
     user: Option<&'a HeaderValue>,
     grpc: bool,
     /// No other protocol is switched to: through a tunnel of `h2c`, requests would pass with no rule and no bill.
@@ -58,12 +64,6 @@ enum Failure {
     Refused(Refusal),
 }
 
-/// A response's body, which holds on to its connection until it is read.
-pub(crate) struct Download {
-    body: Incoming,
-    _lease: Lease,
-}
-
 /// A preflight needs no login and is not counted, like any request to a public route.
 pub(crate) async fn serve(
     mut call: Call<'_, '_>,
@@ -71,24 +71,24 @@ pub(crate) async fn serve(
     request: Request<Incoming>,
     is_preflight: bool,
 ) -> Answer {
-    let (mut user, mut charge) = (None, None);
+    let ((head, body), mut user, mut charge) = (request.into_parts(), None, None);
     // An upstream answers TRACE with the request that it got, and so with the gate's own credential.
-    if request.method() == Method::TRACE && target.proxy.credential.is_some() {
+    if head.method == Method::TRACE && target.proxy.credential.is_some() {
         return Err(Refusal::MethodNotAllowed.into());
     }
     if call.route.public {
-        call.enter_freely(request.uri());
+        call.enter_freely(&head.uri);
     } else if !is_preflight {
-        let member = call.log_in_for(request.headers(), request.method(), request.uri()).await?;
+        let member = call.log_in_for(&head.headers, &head.method, &head.uri).await?;
         user = Some(&member.header);
-        charge = Some(call.admit(member, call.policy.rules.prices.item(request.method().as_str(), call.path))?);
+        charge = Some(call.admit(member, call.policy.rules.prices.item(head.method.as_str(), call.path))?);
     }
-    let header = |name| request.headers().get(name).map_or(&[][..], HeaderValue::as_bytes);
-    let grpc = request.version() == Version::HTTP_2
+    let header = |name| head.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
+    let grpc = head.version == Version::HTTP_2
         && matches!(header(CONTENT_TYPE).strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
-    let websocket = (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
+    let websocket = (&head.method, head.version) == (&Method::GET, Version::HTTP_11)
         && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
-    Forward { call: &call, target, user, grpc, websocket, run: None }.answer(request, charge).await
+    Forward { user, grpc, websocket, ..Forward::new(&call, target, &head) }.answer(body, charge).await
 }
 
 /// Has a script answer the request.
@@ -100,14 +100,18 @@ pub(crate) async fn run_script(
     login: Option<(&Member, Charge<'_>)>,
 ) -> Answer {
     let (user, charge) = login.map(|(member, charge)| (&member.header, charge)).unzip();
-    Forward { call, target: host, user, grpc: false, websocket: false, run: Some(run.header()) }
-        .answer(request, charge)
-        .await
+    let (head, body) = request.into_parts();
+    Forward { user, run: Some(run.header()), ..Forward::new(call, host, &head) }.answer(body, charge).await
 }
 
-impl Forward<'_, '_, '_> {
-    async fn answer(&self, request: Request<Incoming>, mut charge: Option<Charge<'_>>) -> Answer {
-        match self.send(request, charge.as_mut()).await {
+impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
+    fn new(call: &'a Call<'c, 'p>, target: &'a Target, head: &'a Parts) -> Self {
+        let path = target.proxy.upstream.target(call.rest, head.uri.query());
+        Self { call, target, head, path, user: None, grpc: false, websocket: false, run: None }
+    }
+
+    async fn answer(&self, body: Incoming, mut charge: Option<Charge<'_>>) -> Answer {
+        match self.send(body, charge.as_mut()).await {
             Ok(mut response) => {
                 let units = response.headers_mut().remove(&UNITS);
                 if let Some(charge) = charge {
@@ -127,42 +131,39 @@ impl Forward<'_, '_, '_> {
         }
     }
 
-    async fn send(
-        &self,
-        request: Request<Incoming>,
-        mut charge: Option<&mut Charge<'_>>,
-    ) -> Result<Response<Content>, Failure> {
+    async fn send(&self, body: Incoming, mut charge: Option<&mut Charge<'_>>) -> Result<Response<Content>, Failure> {
         let (pool, want) = (&self.call.busy.worker.pool, self.target.want(self.grpc, self.websocket));
         if self.target.proxy.credential.is_some() && self.target.credential.is_none() {
             return Err(Refusal::NotConfigured.into());
         }
-        let (mut head, body) = request.into_parts();
-        headers::for_upstream(&mut head, self);
-        head.uri = Uri::try_from(self.target.proxy.upstream.target(self.call.rest, head.uri.query()))
-            .map_err(|_| Refusal::HeadTooLarge)?;
-        let (upload, progress) = Upload::new(body, self.call.busy);
-        let (mut request, mut pooled) = (Request::from_parts(head, upload), pool.take(self.target, want));
+        let ((mut upload, progress), started) = (Upload::new(body, self.call.busy), Instant::now());
+        let mut pooled = pool.take(self.target, want, started);
         loop {
             let reused = pooled.is_some();
             let mut lease = match pooled.take() {
                 Some(lease) => lease,
                 None => Box::pin(self.connect(pool, want)).await?,
             };
-            // The upstream may have closed a pooled connection just now. That deserves one more try, on a new one.
-            let replay =
-                (reused && progress.is_none() && request.method().is_idempotent()).then(|| copy_head(&request));
             if let Some(charge) = &mut charge {
                 charge.bill_hang_up_once(lease.watch_writes());
             }
-            let mut error = match self.in_time(progress.as_deref(), lease.send(self.target, request)).await? {
+            let (started, sent) =
+                (if reused { started } else { Instant::now() }, lease.send(self.target, self, upload));
+            let fault = match self.in_time(started, progress.as_deref(), sent).await? {
                 Ok(response) => return self.receive(response, lease),
-                Err(error) => error,
+                Err(fault) => fault,
             };
             if let Some(Stage::BrokenOff) = progress.as_ref().map(|progress| progress.get()) {
                 return Err(Failure::HungUp);
             }
-            let replay = replay.filter(|_| !error.error().is_parse());
-            request = error.take_message().filter(|_| reused).or(replay).ok_or_else(|| self.failed(error.error()))?;
+            // The upstream may have closed a pooled connection just now. That deserves one more try, on a new one.
+            upload = match fault {
+                Fault::Unsent(upload) if reused => upload,
+                Fault::Unanswered(_) if reused && progress.is_none() && self.head.method.is_idempotent() => {
+                    Upload::EMPTY
+                }
+                fault => return Err(self.failed(&fault).into()),
+            };
         }
     }
 
@@ -172,8 +173,13 @@ impl Forward<'_, '_, '_> {
     }
 
     /// Gives the client `requestTimeout` for its body, and from then on the upstream `responseTimeout`.
-    async fn in_time<T>(&self, progress: Option<&Progress>, response: impl Future<Output = T>) -> Result<T, Refusal> {
-        let (started, mut response) = (Instant::now(), pin!(response));
+    async fn in_time<T>(
+        &self,
+        started: Instant,
+        progress: Option<&Progress>,
+        response: impl Future<Output = T>,
+    ) -> Result<T, Refusal> {
+        let mut response = pin!(response);
         let (request_timeout, response_timeout, mut now) =
             (self.call.request_timeout(), self.call.response_timeout(), started);
         // A gRPC client's stream has no end in sight, so it is only its pauses that are limited.
@@ -196,7 +202,11 @@ impl Forward<'_, '_, '_> {
         }
     }
 
-    fn receive(&self, mut response: Response<Incoming>, mut lease: Lease) -> Result<Response<Content>, Failure> {
+    fn receive(
+        &self,
+        mut response: Response<Option<Incoming>>,
+        mut lease: Lease,
+    ) -> Result<Response<Content>, Failure> {
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let ending = self.run.as_ref().and_then(|_| response.headers_mut().remove(&ENDING));
         match ending.as_ref().and_then(Ending::from_header) {
@@ -207,10 +217,10 @@ impl Forward<'_, '_, '_> {
         headers::for_client(response.headers_mut(), self, switches);
         *response.version_mut() = Version::HTTP_11;
         if switches {
-            let tunnel = lease.tunnel().filter(|_| self.websocket).ok_or(Refusal::UpstreamFailed)?;
-            return Ok(response.map(|_| Content::Tunnel(tunnel)));
+            let connection = lease.http1_mut().filter(|_| self.websocket).ok_or(Refusal::UpstreamFailed)?;
+            return Ok(response.map(|_| Content::Tunnel(Box::new(connection.take_tunnel()))));
         }
-        Ok(response.map(|body| Content::Upstream(Download { body, _lease: lease })))
+        Ok(response.map(|stream| Content::Upstream(Download { stream, lease })))
     }
 
     fn failed(&self, error: &dyn std::error::Error) -> Refusal {
@@ -224,38 +234,22 @@ fn is_grpc_fault(head: &HeaderMap) -> bool {
     head.get("grpc-status").is_some_and(|code| matches!(code.as_bytes(), b"2" | b"4" | b"12" | b"13" | b"14" | b"15"))
 }
 
-fn copy_head(request: &Request<Upload>) -> Request<Upload> {
-    let mut copy = Request::new(Upload::EMPTY);
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.headers_mut() = request.headers().clone();
-    copy
+impl Head for Forward<'_, '_, '_> {
+    fn method(&self) -> &Method {
+        &self.head.method
+    }
+
+    fn target(&self) -> &str {
+        &self.path
+    }
+
+    fn for_each_header(&self, visit: impl FnMut(&HeaderName, &HeaderValue)) {
+        headers::for_upstream(self, visit);
+    }
 }
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
-    }
-}
-
-impl Body for Download {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        Pin::new(&mut self.body).poll_frame(cx).map_ok(|mut frame| {
-            if let Some(trailers) = frame.trailers_mut() {
-                trailers.remove(&UNITS);
-            }
-            frame
-        })
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

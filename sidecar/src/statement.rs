@@ -60,7 +60,7 @@ pub(crate) async fn serve<B>(mut call: Call<'_, '_>, request: Request<B>) -> Ans
     };
     let Some(channel::Answer::Statement(lines)) = answer else { return Err(Refusal::LedgerUnavailable.into()) };
     let quota = member.user.quota.map(|quota| {
-        let used = member.account.used().within(quota.per);
+        let used = member.account(&call.tenant.meter).used().within(quota.per);
         let remaining = quota.requests.saturating_sub(used);
         QuotaStatement { requests: quota.requests, per: quota.per, used, remaining, resets_at: quota.resets_at(now) }
     });

@@ -1,7 +1,7 @@
 //! Notices traffic on a stream that hyper owns.
 
 use std::{
-    io,
+    io::{self, IoSlice},
     pin::Pin,
     rc::Rc,
     task::{Context, Poll},
@@ -11,11 +11,13 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(crate) trait Observer {
     fn received(&self, _bytes: &[u8]) {}
-    fn sent(&self) {}
 }
 
-/// Offers no vectored writes, so that hyper joins head and body in one buffer: for small messages the copy
-/// costs less than `writev`.
+impl Observer for () {}
+
+/// Up to here, joining the pieces of a message costs less than `writev`.
+const SMALL_BYTES: usize = 4096;
+
 pub(crate) struct Tap<S, O> {
     pub(crate) stream: S,
     pub(crate) observer: Rc<O>,
@@ -42,11 +44,26 @@ impl<S: AsyncRead + Unpin, O: Observer> AsyncRead for Tap<S, O> {
 
 impl<S: AsyncWrite + Unpin, O: Observer> AsyncWrite for Tap<S, O> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        if matches!(poll, Poll::Ready(Ok(1..))) {
-            self.observer.sent();
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let length = pieces.iter().map(|piece| piece.len()).sum();
+        if length > SMALL_BYTES {
+            return Pin::new(&mut self.stream).poll_write_vectored(cx, pieces);
         }
-        poll
+        let mut joined = Vec::with_capacity(length);
+        pieces.iter().for_each(|piece| joined.extend_from_slice(piece));
+        self.poll_write(cx, &joined)
+    }
+
+    /// So that hyper does not copy large bodies.
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

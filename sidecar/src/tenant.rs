@@ -57,10 +57,8 @@ impl Tenant {
             self.meter.forget_quotas();
         }
         let old = self.policy.load();
-        let policy = config
-            .settings
-            .as_ref()
-            .map(|settings| Policy::new(settings, &config.users, old.as_deref(), &self.meter, &self.home));
+        let policy =
+            config.settings.as_ref().map(|settings| Policy::new(settings, &config.users, old.as_deref(), &self.home));
         self.policy.store(policy.map(Arc::new));
     }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::{
     HeaderMap, HeaderName, HeaderValue, Version,
-    header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, HOST, LOCATION, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, GetAll, HOST, LOCATION, TE, TRANSFER_ENCODING, UPGRADE},
     request::Parts,
 };
 
@@ -20,64 +20,89 @@ static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
-pub(super) fn for_upstream(head: &mut Parts, forward: &Forward<'_, '_, '_>) {
-    let (Forward { call, target, user, websocket, .. }, headers) = (forward, &mut head.headers);
-    let (client, rules) = (&call.busy.client, &call.policy.rules);
-    let asked_for = match head.uri.authority() {
-        Some(authority) => authority.as_str().parse().ok(),
-        None => headers.get(HOST).cloned(),
-    };
-    let trusted = acl::contains(&rules.settings.trusted_proxies, client.peer);
-    let [chain, host, proto, prefix] =
-        [&FOR, &FORWARDED_HOST, &PROTO, &PREFIX].map(|name| trusted.then(|| joined(headers, name, ", ")).flatten());
-    let takes_trailers = headers.get_all(TE).iter().any(|value| has_token(value, "trailers"));
-    strip_request(headers);
-    if head.version == Version::HTTP_2 {
-        // HTTP/2 may split what HTTP/1.1 must have on one line.
-        let cookies = joined(headers, &COOKIE, "; ");
-        headers.extend(cookies.map(|cookies| (COOKIE, cookies)));
-    }
-    if takes_trailers {
-        headers.insert(TE, HeaderValue::from_static("trailers"));
-    }
-    if *websocket {
-        ask_for_websocket(headers);
-    }
+const WEBSOCKET: [(HeaderName, HeaderValue); 2] =
+    [(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static("websocket"))];
 
-    let host = rules.domain.clone().or(host).or(asked_for.clone());
-    let proto = proto.unwrap_or(HeaderValue::from_static(if client.secure { "https" } else { "http" }));
-    if rules.settings.forwarded_header {
-        headers.extend(forwarded(call.address, host.as_ref(), &proto).map(|value| (FORWARDED, value)));
-    }
-    let own_prefix = &call.route.prefix;
-    let prefix = prefix.filter(|prefix| prefix != "/");
-    headers
-        .insert(&PREFIX, prefix.clone().filter(|_| own_prefix == "/").unwrap_or_else(|| after(prefix, "", own_prefix)));
-    headers.insert(HOST, asked_for.filter(|_| target.proxy.preserve_host).unwrap_or_else(|| target.host.clone()));
-    headers.insert(&FOR, after(chain, ", ", &client.address));
-    headers.insert(&PROTO, proto);
-    if let Some(host) = host {
-        headers.insert(&FORWARDED_HOST, host);
+/// Visits each header that the upstream gets.
+pub(super) fn for_upstream(forward: &Forward<'_, '_, '_>, mut visit: impl FnMut(&HeaderName, &HeaderValue)) {
+    let credential = forward.target.credential.as_ref();
+    all_but_the_credential(forward, |name, value| {
+        if credential.is_none_or(|(own, _)| own != name) {
+            visit(name, value);
+        }
+    });
+    credential.inspect(|(name, value)| visit(name, value));
+}
+
+fn all_but_the_credential(forward: &Forward<'_, '_, '_>, mut visit: impl FnMut(&HeaderName, &HeaderValue)) {
+    let Forward { target, head, user, websocket, run, .. } = forward;
+    let authority = head.uri.authority().and_then(|authority| authority.as_str().parse().ok());
+    let asked_for = authority.as_ref().or_else(|| head.headers.get(HOST));
+    visit(&HOST, asked_for.filter(|_| target.proxy.preserve_host).unwrap_or(&target.host));
+    pass_on(head, &mut visit);
+    describe_client(forward, asked_for, &mut visit);
+    if *websocket {
+        WEBSOCKET.iter().for_each(|(name, value)| visit(name, value));
     }
     if let Some(user) = user {
-        headers.insert(&USER, (*user).clone());
+        visit(&USER, user);
     }
-    if let Some(run) = &forward.run {
-        headers.insert(&RUN, run.clone());
-    }
-    if let Some((name, value)) = &target.credential {
-        headers.insert(name, value.clone());
+    if let Some(run) = run {
+        visit(&RUN, run);
     }
 }
 
-/// Removes what must not reach an upstream from a client, in a head or in trailers.
-pub(super) fn strip_request(headers: &mut HeaderMap) {
-    remove(headers, |name| is_hop_by_hop(name) || is_for_the_gate(name) || is_the_gates_to_set(name));
+/// The client's own headers.
+fn pass_on(head: &Parts, visit: &mut impl FnMut(&HeaderName, &HeaderValue)) {
+    let (headers, connection) = (&head.headers, head.headers.get_all(CONNECTION));
+    let (mut takes_trailers, mut has_split_cookies) = (false, false);
+    for (name, value) in headers {
+        takes_trailers |= name == TE && has_token(value.as_bytes(), "trailers");
+        if name == HOST || is_kept_back(name.as_str()) || is_named(&connection, name) {
+            continue;
+        }
+        // HTTP/2 may split what HTTP/1.1 must have on one line.
+        if name == COOKIE && head.version == Version::HTTP_2 { has_split_cookies = true } else { visit(name, value) }
+    }
+    if let Some(cookies) = has_split_cookies.then(|| joined(headers, &COOKIE, "; ")).flatten() {
+        visit(&COOKIE, &cookies);
+    }
+    if takes_trailers {
+        visit(&TE, &HeaderValue::from_static("trailers"));
+    }
 }
 
-fn ask_for_websocket(headers: &mut HeaderMap) {
-    headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
-    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+/// `X-Forwarded-*` and `Forwarded`, which add to those of a trusted proxy.
+fn describe_client(
+    Forward { call, head, .. }: &Forward<'_, '_, '_>,
+    asked_for: Option<&HeaderValue>,
+    visit: &mut impl FnMut(&HeaderName, &HeaderValue),
+) {
+    static PROTOS: [HeaderValue; 2] = [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
+    let (client, rules, own_prefix) = (&call.busy.client, &call.policy.rules, &call.route.prefix);
+    let trusted = acl::contains(&rules.settings.trusted_proxies, client.peer);
+    let told = |name| if trusted { joined(&head.headers, name, ", ") } else { None };
+    let (host, proto) = (told(&FORWARDED_HOST), told(&PROTO));
+    let host = rules.domain.as_ref().or(host.as_ref()).or(asked_for);
+    let proto = proto.as_ref().unwrap_or(&PROTOS[usize::from(client.secure)]);
+    if let Some(value) = rules.settings.forwarded_header.then(|| forwarded(call.address, host, proto)).flatten() {
+        visit(&FORWARDED, &value);
+    }
+    match told(&PREFIX).filter(|prefix| prefix != "/") {
+        Some(prefix) if own_prefix == "/" => visit(&PREFIX, &prefix),
+        Some(prefix) => visit(&PREFIX, &after(&prefix, "", own_prefix)),
+        None => visit(&PREFIX, own_prefix),
+    }
+    visit(&FOR, told(&FOR).map(|chain| after(&chain, ", ", &client.address)).as_ref().unwrap_or(&client.address));
+    visit(&PROTO, proto);
+    if let Some(host) = host {
+        visit(&FORWARDED_HOST, host);
+    }
+}
+
+/// Removes what must not reach an upstream from a client's trailers.
+pub(super) fn strip_trailers(trailers: &mut HeaderMap) {
+    remove(trailers, is_kept_back);
 }
 
 /// RFC 7239. A part that is not plain is left out, so that no client can add parameters.
@@ -89,28 +114,34 @@ fn forwarded(client: IpAddr, host: Option<&HeaderValue>, proto: &HeaderValue) ->
     text.parse().ok()
 }
 
-fn has_token(list: &HeaderValue, token: &str) -> bool {
-    list.as_bytes().split(|&byte| byte == b',').any(|listed| listed.trim_ascii().eq_ignore_ascii_case(token.as_bytes()))
+pub(super) fn has_token(list: &[u8], token: &str) -> bool {
+    list.split(|&byte| byte == b',').any(|listed| listed.trim_ascii().eq_ignore_ascii_case(token.as_bytes()))
+}
+
+fn is_named(connection: &GetAll<'_, HeaderValue>, name: &HeaderName) -> bool {
+    connection.iter().any(|list| has_token(list.as_bytes(), name.as_str()))
 }
 
 /// All of a header's lines as one.
 fn joined(headers: &HeaderMap, name: &HeaderName, separator: &str) -> Option<HeaderValue> {
-    headers.get_all(name).iter().fold(None, |joined, line| Some(after(joined, separator, line)))
+    headers.get_all(name).iter().cloned().reduce(|joined, line| after(&joined, separator, &line))
 }
 
-fn after(earlier: Option<HeaderValue>, separator: &str, value: &HeaderValue) -> HeaderValue {
-    let Some(earlier) = earlier else { return value.clone() };
+fn after(earlier: &HeaderValue, separator: &str, value: &HeaderValue) -> HeaderValue {
     HeaderValue::from_bytes(&[earlier.as_bytes(), separator.as_bytes(), value.as_bytes()].concat())
         .expect("both parts are valid")
 }
 
 pub(super) fn for_client(headers: &mut HeaderMap, forward: &Forward<'_, '_, '_>, switches: bool) {
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
+    // Most responses have none.
+    if headers.keys().any(|name| is_hop_by_hop(name.as_str())) {
+        if headers.contains_key(TRANSFER_ENCODING) {
+            headers.remove(CONTENT_LENGTH);
+        }
+        remove(headers, is_hop_by_hop);
     }
-    remove(headers, is_hop_by_hop);
     if switches {
-        ask_for_websocket(headers);
+        headers.extend(WEBSOCKET);
     }
     if let Some(location) = headers.get_mut(LOCATION)
         && let Some(public) = location
@@ -126,12 +157,15 @@ pub(super) fn for_client(headers: &mut HeaderMap, forward: &Forward<'_, '_, '_>,
 /// Removes the headers that are `unwanted`, and those that `Connection` names.
 fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
     let connection = headers.get_all(CONNECTION);
-    let named = |name: &str| connection.iter().any(|list| has_token(list, name));
     let names: Vec<_> =
-        headers.keys().filter(|name| unwanted(name.as_str()) || named(name.as_str())).cloned().collect();
+        headers.keys().filter(|name| unwanted(name.as_str()) || is_named(&connection, name)).cloned().collect();
     for name in names {
         headers.remove(name);
     }
+}
+
+fn is_kept_back(name: &str) -> bool {
+    is_hop_by_hop(name) || is_for_the_gate(name) || is_the_gates_to_set(name)
 }
 
 fn is_hop_by_hop(name: &str) -> bool {

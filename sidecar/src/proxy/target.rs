@@ -10,7 +10,7 @@ use std::{
     },
 };
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request, Response, header::HOST};
 use http_body_util::{BodyExt, Full, Limited};
@@ -23,13 +23,14 @@ use tallygate_model::{
     route::Prefix,
     script,
 };
+use tallygate_runtime::logs::Causes;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
 };
 use tokio_rustls::TlsConnector;
 
-use super::{Pool, upload::Upload};
+use super::{Download, Pool, upload::Upload};
 use crate::tls::{self, H2, HTTP_1};
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin {}
@@ -128,17 +129,20 @@ impl Target {
         let request = Request::get(self.proxy.upstream.target("", None))
             .header(HOST, &self.host)
             .header("user-agent", "tallygate");
-        let mut lease = pool.connect(self, self.want(false, false)).await?;
-        let response = lease.send(self, request.body(Upload::EMPTY)?).await.map_err(|error| error.into_error())?;
+        let response = self.exchange(pool, &request.body(())?).await?;
         ensure!(response.status().is_success(), "the answer is {}", response.status());
         Ok(Limited::new(response.into_body(), limit).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
     }
 
     /// Whether it answers HTTP at all, and with which status.
     pub(crate) async fn probe(&self) -> anyhow::Result<http::StatusCode> {
-        let request =
-            Request::head(self.proxy.upstream.target("", None)).header(HOST, &self.host).body(Upload::EMPTY)?;
-        let mut lease = Pool::default().connect(self, self.want(false, false)).await?;
-        Ok(lease.send(self, request).await.map_err(|error| error.into_error())?.status())
+        let request = Request::head(self.proxy.upstream.target("", None)).header(HOST, &self.host).body(())?;
+        Ok(self.exchange(&Pool::default(), &request).await?.status())
+    }
+
+    async fn exchange(&self, pool: &Pool, request: &Request<()>) -> anyhow::Result<Response<Download>> {
+        let mut lease = pool.connect(self, self.want(false, false)).await?;
+        let response = lease.send(self, request, Upload::EMPTY).await.map_err(|fault| anyhow!("{}", Causes(&fault)))?;
+        Ok(response.map(|stream| Download { stream, lease }))
     }
 }

@@ -38,6 +38,12 @@ impl Upload {
     }
 }
 
+impl std::fmt::Debug for Upload {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Upload").finish_non_exhaustive()
+    }
+}
+
 impl Body for Upload {
     type Data = Bytes;
     type Error = io::Error;
@@ -49,7 +55,7 @@ impl Body for Upload {
             return Poll::Ready(Some(Err(io::Error::other("the user was revoked"))));
         }
         let poll = Pin::new(&mut *body).poll_frame(cx).map_ok(|mut frame| {
-            frame.trailers_mut().map(super::headers::strip_request);
+            frame.trailers_mut().map(super::headers::strip_trailers);
             frame
         });
         progress.set(match &poll {

@@ -3,6 +3,7 @@
 use std::{cell::Cell, convert::Infallible, io, pin::pin, rc::Rc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
+use futures::{StreamExt, stream::FuturesUnordered};
 use http::Request;
 use hyper::{
     body::Incoming,
@@ -75,6 +76,11 @@ async fn in_time<T>(worker: &Worker, client: &Client, handshake: impl Future<Out
     }
 }
 
+/// Polls `future` only when it has been woken itself, and not with each request of the task that it is part of.
+async fn when_woken<T>(future: impl Future<Output = T>) -> T {
+    FuturesUnordered::from_iter([future]).select_next_some().await
+}
+
 async fn speak<S: AsyncRead + AsyncWrite + Unpin + 'static>(
     worker: &Rc<Worker>,
     io: Tap<S, Client>,
@@ -107,7 +113,7 @@ async fn speak_http2<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
             biased;
             result = &mut connection => return result.unwrap_or_else(|error| tracing::debug!(%error, "a client's connection failed")),
             () = worker.retired.cancelled(), if !said_goodbye => false,
-            overdue = client.overdue(worker) => if let Some(Phase::Idle(_)) = overdue { true } else { return },
+            overdue = when_woken(client.overdue(worker)) => if let Some(Phase::Idle(_)) = overdue { true } else { return },
         };
         // Open streams go on, and the client takes new ones elsewhere.
         connection.as_mut().graceful_shutdown();
@@ -141,7 +147,7 @@ async fn speak_http1<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
     let result = tokio::select! {
         biased;
         result = &mut connection => result,
-        overdue = client.overdue(worker) => return match overdue {
+        overdue = when_woken(client.overdue(worker)) => return match overdue {
             Some(Phase::Idle(_)) => {
                 // The end of the last response may still be in hyper's buffer.
                 std::pin::Pin::new(&mut connection).graceful_shutdown();
@@ -178,8 +184,7 @@ async fn speak_http1<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
 }
 
 /// Passes a WebSocket's bytes both ways, until either side or the user's login ends.
-async fn relay(mut client: impl AsyncRead + AsyncWrite + Unpin, tunnel: Tunnel, busy: &Busy) {
-    let Ok(mut upstream) = tunnel.await else { return };
+async fn relay(mut client: impl AsyncRead + AsyncWrite + Unpin, mut upstream: Box<Tunnel>, busy: &Busy) {
     tokio::select! {
         _ = copy_bidirectional(&mut client, &mut upstream) => {}
         () = busy.revoked() => {}

@@ -13,11 +13,7 @@ use std::{
 use futures::FutureExt;
 use slab::Slab;
 use tallygate_runtime::net;
-use tokio::{
-    net::TcpStream,
-    runtime,
-    task::{LocalSet, spawn_local},
-};
+use tokio::{net::TcpStream, runtime, task::spawn_local};
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
@@ -59,17 +55,16 @@ pub(super) fn spawn(site: &Arc<Site>, listener: &TcpListener, workers: &TaskTrac
     let (started, outcome) = std::sync::mpsc::channel();
     thread::Builder::new().name("gate".into()).spawn(move || {
         let _alive = alive;
-        let start = runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-            let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-            Ok((runtime, listener))
-        });
+        let start =
+            runtime::Builder::new_current_thread().enable_all().build_local(Default::default()).and_then(|runtime| {
+                let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
+                Ok((runtime, listener))
+            });
         match start {
             Ok((runtime, listener)) => {
                 let _ = started.send(Ok(()));
                 let aborted = site.aborted.child_token();
-                LocalSet::new().block_on(&runtime, async {
-                    aborted.run_until_cancelled(spawn_local(work(site, listener, stop))).await
-                });
+                runtime.block_on(async { aborted.run_until_cancelled(spawn_local(work(site, listener, stop))).await });
             }
             Err(error) => drop(started.send(Err(error))),
         }
