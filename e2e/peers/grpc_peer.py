@@ -64,10 +64,12 @@ def call(port, token, ca=None):
         """Each request waits for the reply to the last, so a proxy that buffers would hang."""
         requests = queue.SimpleQueue()
         replies = channel.stream_stream("/Test/Shout")(iter(requests.get, None), **login)
-        for word in (b"a", b"b"):
-            requests.put(word)
-            yield next(replies)
-        requests.put(None)
+        try:
+            for word in (b"a", b"b"):
+                requests.put(word)
+                yield next(replies)
+        finally:
+            requests.put(None)
         yield from replies
 
     report(with_trailer)
@@ -75,6 +77,7 @@ def call(port, token, ca=None):
     report(lambda: [channel.unary_unary("/Test/Absent")(b"", **login)])
     report(lambda: channel.unary_stream("/Test/Count")(b"", **login))
     report(in_turns)
+    channel.close()
 
 
 {"serve": serve, "call": call}[sys.argv[1]](*sys.argv[2:])

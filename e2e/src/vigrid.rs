@@ -68,7 +68,8 @@ impl Api {
             assert_eq!(answer["status"], "ok", "{answer}");
             answer
         };
-        let listed = curl("execute", r#"{"command": "ls", "arguments": ["-la", "/tmp"], "synchronous": true}"#);
+        // The document lists /tmp, where ls fails if another test removes a file meanwhile.
+        let listed = curl("execute", r#"{"command": "ls", "arguments": ["-la", "/etc"], "synchronous": true}"#);
         assert!(listed["result"]["stdout"].as_str().unwrap().starts_with("total") && listed["order_id"].is_string());
         assert_eq!([&listed["result"]["return_code"], &listed["result"]["dry_run"]], [&json!(0), &json!(false)]);
         let queued = curl("execute", r#"{"command": "ps", "arguments": ["aux"]}"#);

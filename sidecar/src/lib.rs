@@ -7,6 +7,7 @@ mod body;
 mod control;
 mod exec;
 mod gate;
+mod grpc;
 mod login;
 pub mod management;
 pub mod meter;

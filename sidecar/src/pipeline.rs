@@ -28,7 +28,7 @@ pub(crate) use self::{charge::Charge, head::MAX_HEAD_BYTES};
 use crate::{
     Tenant,
     body::Content,
-    control, exec,
+    control, exec, grpc,
     login::{self, Ground, Pass},
     meter::{Denied, Ticket},
     policy::{Backend, Member, Policy, Route},
@@ -80,6 +80,7 @@ pub(crate) async fn serve(busy: &Busy, request: Request<Incoming>) -> Response<C
     let cors =
         settings.and_then(|settings| settings.cors.as_ref()).map(|cors| (cors, cors::origin(cors, request.headers())));
 
+    let is_grpc = grpc::is_call(request.version(), request.headers());
     let mut visit = Visit { cross_origin: matches!(cors, Some((_, Some(_)))), ..Visit::default() };
     let answer = match &policy {
         Some(policy) => tokio::select! {
@@ -94,6 +95,9 @@ pub(crate) async fn serve(busy: &Busy, request: Request<Incoming>) -> Response<C
         tenant.metrics.refused(refused.refusal);
         refused.response(visit.dialect, settings.map_or(&[], |settings| &settings.methods))
     });
+    if let Some(refusal) = refusal.filter(|_| is_grpc) {
+        grpc::reword(&mut response, refusal);
+    }
     if let Some(allowance) = visit.allowance {
         announce(response.headers_mut(), allowance, refusal);
     }

@@ -10,11 +10,7 @@ mod upload;
 
 use std::{pin::pin, time::Duration};
 
-use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version,
-    header::{CONTENT_TYPE, UPGRADE},
-    request::Parts,
-};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, header::UPGRADE, request::Parts};
 use hyper::body::Incoming;
 use tallygate_model::script::{ENDING, Ending, Run};
 use tallygate_runtime::logs::Causes;
@@ -35,6 +31,7 @@ use self::{
 };
 use crate::{
     body::Content,
+    grpc,
     pipeline::{Answer, Call, Charge},
     policy::Member,
     refusal::Refusal,
@@ -83,11 +80,9 @@ pub(crate) async fn serve(
         user = Some(&member.header);
         charge = Some(call.admit(member, call.policy.rules.prices.item(head.method.as_str(), call.path))?);
     }
-    let header = |name| head.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
-    let grpc = head.version == Version::HTTP_2
-        && matches!(header(CONTENT_TYPE).strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
+    let grpc = grpc::is_call(head.version, &head.headers);
     let websocket = (&head.method, head.version) == (&Method::GET, Version::HTTP_11)
-        && header(UPGRADE).eq_ignore_ascii_case(b"websocket");
+        && head.headers.get(UPGRADE).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"websocket"));
     Forward { user, grpc, websocket, ..Forward::new(&call, target, &head) }.answer(body, charge).await
 }
 
@@ -115,7 +110,7 @@ impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
             Ok(mut response) => {
                 let units = response.headers_mut().remove(&UNITS);
                 if let Some(charge) = charge {
-                    let is_fault = self.grpc && is_grpc_fault(response.headers());
+                    let is_fault = self.grpc && grpc::is_fault(response.headers());
                     charge.answered(if is_fault { StatusCode::BAD_GATEWAY } else { response.status() }, units);
                 }
                 Ok(response)
@@ -144,8 +139,9 @@ impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
                 Some(lease) => lease,
                 None => Box::pin(self.connect(pool, want)).await?,
             };
+            let written = lease.watch_writes();
             if let Some(charge) = &mut charge {
-                charge.bill_hang_up_once(lease.watch_writes());
+                charge.bill_hang_up_once(written.clone());
             }
             let (started, sent) =
                 (if reused { started } else { Instant::now() }, lease.send(self.target, self, upload));
@@ -157,11 +153,10 @@ impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
                 return Err(Failure::HungUp);
             }
             // The upstream may have closed a pooled connection just now. That deserves one more try, on a new one.
+            let can_repeat = progress.is_none() && (self.head.method.is_idempotent() || !written.get());
             upload = match fault {
                 Fault::Unsent(upload) if reused => upload,
-                Fault::Unanswered(_) if reused && progress.is_none() && self.head.method.is_idempotent() => {
-                    Upload::EMPTY
-                }
+                Fault::Unanswered(_) if reused && can_repeat => Upload::EMPTY,
                 fault => return Err(self.failed(&fault).into()),
             };
         }
@@ -217,8 +212,9 @@ impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
         headers::for_client(response.headers_mut(), self, switches);
         *response.version_mut() = Version::HTTP_11;
         if switches {
-            let connection = lease.http1_mut().filter(|_| self.websocket).ok_or(Refusal::UpstreamFailed)?;
-            return Ok(response.map(|_| Content::Tunnel(Box::new(connection.take_tunnel()))));
+            let tunnel = lease.http1_mut().filter(|_| self.websocket).and_then(http1::Connection::take_tunnel);
+            let tunnel = tunnel.ok_or(Refusal::UpstreamFailed)?;
+            return Ok(response.map(|_| Content::Tunnel(tunnel.into())));
         }
         Ok(response.map(|stream| Content::Upstream(Download { stream, lease })))
     }
@@ -227,11 +223,6 @@ impl<'a, 'c, 'p> Forward<'a, 'c, 'p> {
         tracing::warn!(upstream = %self.target.proxy.upstream, error = %Causes(error), "the upstream failed");
         Refusal::UpstreamFailed
     }
-}
-
-/// gRPC fails with a 200. These are its codes that stand for a 5xx.
-fn is_grpc_fault(head: &HeaderMap) -> bool {
-    head.get("grpc-status").is_some_and(|code| matches!(code.as_bytes(), b"2" | b"4" | b"12" | b"13" | b"14" | b"15"))
 }
 
 impl Head for Forward<'_, '_, '_> {

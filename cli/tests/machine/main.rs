@@ -24,4 +24,5 @@ mod reload;
 mod shell;
 mod storage;
 mod tls;
+mod upstream;
 mod users;

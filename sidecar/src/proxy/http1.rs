@@ -12,17 +12,19 @@ use std::{
     future::poll_fn,
     io,
     pin::Pin,
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, ready},
 };
 
 use bytes::{Bytes, BytesMut};
+use futures::FutureExt;
 use http::{Method, Response};
 use hyper::body::{Frame, SizeHint};
 use tokio::{
-    io::{AsyncRead, AsyncWriteExt, ReadBuf},
-    task::spawn_local,
+    io::{AsyncReadExt, AsyncWriteExt},
+    sync::oneshot,
+    task::{coop::unconstrained, spawn_local},
 };
-use tokio_util::{io::poll_read_buf, task::AbortOnDropHandle};
+use tokio_util::io::poll_read_buf;
 
 use self::{
     framing::Framing,
@@ -47,22 +49,24 @@ pub(super) struct Connection {
     framing: Framing,
     /// Whether the upstream will read on after the response. False while it is awaited.
     stays_open: bool,
-    /// Sends the rest of a request whose response has begun.
-    upload: Option<AbortOnDropHandle<()>>,
+    /// Why the response goes no further.
+    broken: Option<io::Error>,
+    /// To the task that sends the rest of a request whose response has begun. It ends if this is dropped, and
+    /// otherwise once the stream that it is given has something to say.
+    upload: Option<oneshot::Sender<Box<dyn Stream>>>,
 }
 
 impl Connection {
     pub(super) fn new(stream: Box<dyn Stream>) -> Self {
         let (received, read_bytes) = (BytesMut::new(), READ_BYTES[0]);
-        Self { stream, received, read_bytes, framing: Framing::DONE, stays_open: true, upload: None }
+        Self { stream, received, read_bytes, framing: Framing::DONE, stays_open: true, broken: None, upload: None }
     }
 
     /// Whether its last exchange ended cleanly, and the upstream has neither closed it nor said anything since.
     /// That takes no system call, unless the runtime has seen the socket become readable.
     pub(super) fn is_idle(&mut self) -> bool {
-        let (cx, mut byte) = (&mut Context::from_waker(Waker::noop()), [0]);
-        self.stays_open =
-            self.is_clean() && Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut byte)).is_pending();
+        // A task that has used up its budget would find every socket quiet.
+        self.stays_open = self.is_clean() && unconstrained(self.stream.read(&mut [0])).now_or_never().is_none();
         self.stays_open
     }
 
@@ -99,6 +103,21 @@ impl Connection {
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if let Some(error) = self.broken.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        match self.poll_body(cx) {
+            // hyper drops what it has not flushed when a body fails, and flushes when a body has to wait.
+            Poll::Ready(Some(Err(error))) => {
+                (self.broken, self.stays_open) = (Some(error), false);
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            poll => poll,
+        }
+    }
+
+    fn poll_body(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         while !self.framing.is_done() {
             if let Some(frame) = self.framing.take(&mut self.received)? {
                 return Poll::Ready(Some(Ok(frame)));
@@ -120,8 +139,9 @@ impl Connection {
     }
 
     /// After a 101.
-    pub(super) fn take_tunnel(&mut self) -> Tunnel {
-        Tap { stream: self.take_stream(), observer: ().into(), unread: self.received.split().freeze() }
+    pub(super) fn take_tunnel(&mut self) -> Option<Tunnel> {
+        let unread = self.received.split().freeze();
+        self.upload.is_none().then(|| Tap { stream: self.take_stream(), observer: ().into(), unread })
     }
 
     /// The final response's head, and whether the connection outlasts that response.
@@ -166,12 +186,19 @@ impl Connection {
     fn send_meanwhile(&mut self, mut rest: Sending) {
         let (reader, mut writer) = tokio::io::split(self.take_stream());
         self.stream = Box::new(tokio::io::join(reader, tokio::io::sink()));
-        self.upload = Some(AbortOnDropHandle::new(spawn_local(async move {
-            if poll_fn(|cx| rest.poll(&mut writer, &Cell::default(), cx)).await.is_err() {
-                drop(rest);
-                let _ = writer.shutdown().await;
+        let (upload, handed_over) = oneshot::channel::<Box<dyn Stream>>();
+        self.upload = Some(upload);
+        spawn_local(async move {
+            let unwanted = async { handed_over.await.ok()?.read(&mut [0]).await.ok() };
+            let written = Cell::default();
+            let is_broken_off = tokio::select! {
+                sent = poll_fn(|cx| rest.poll(&mut writer, &written, cx)) => sent.is_err(),
+                _ = unwanted => false,
+            };
+            if is_broken_off {
+                writer.shutdown().now_or_never();
             }
-        })));
+        });
     }
 
     fn take_stream(&mut self) -> Box<dyn Stream> {
@@ -183,10 +210,12 @@ impl Connection {
 pub(crate) type Tunnel = Tap<Box<dyn Stream>, ()>;
 
 impl Drop for Connection {
-    /// An upstream that has answered early and reads on gets the rest.
     fn drop(&mut self) {
-        if self.stays_open && self.framing.is_done() {
-            self.upload.take().map(AbortOnDropHandle::detach);
+        match self.upload.take() {
+            // An upstream that has answered early and reads on gets the rest.
+            Some(upload) if self.stays_open && self.framing.is_done() => drop(upload.send(self.take_stream())),
+            // TLS wants a last word.
+            _ => drop(self.stream.shutdown().now_or_never()),
         }
     }
 }

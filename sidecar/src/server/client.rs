@@ -142,8 +142,12 @@ impl Observer for Client {
             }
         }
         const NAME: &[u8] = b"content-length:";
-        let mut line = self.line.get();
-        for byte in bytes {
+        let (mut line, mut rest) = (self.line.get(), bytes);
+        loop {
+            if let Line::Other = line {
+                rest = &rest[memchr::memchr(b'\n', rest).unwrap_or(rest.len())..];
+            }
+            let Some(byte) = rest.split_off_first() else { break };
             line = match (line, byte) {
                 (Line::Body, _) => break,
                 (Line::Matching(0), b'\r' | b'\n') => Line::Body,

@@ -4,9 +4,9 @@ use std::{cell::Cell, convert::Infallible, io, pin::pin, rc::Rc, time::Duration}
 
 use bytes::{Bytes, BytesMut};
 use futures::{StreamExt, stream::FuturesUnordered};
-use http::Request;
+use http::{HeaderValue, Request, header::CONNECTION};
 use hyper::{
-    body::Incoming,
+    body::{Body, Incoming},
     server::conn::{http1, http2},
     service::service_fn,
 };
@@ -94,11 +94,12 @@ async fn speak_http2<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
     let client = io.observer.clone();
     let service = service_fn(|request| {
         let busy = Busy::new(worker, &client);
-        async move {
+        // It is large, and would be copied several times on its way into a task.
+        Box::pin(async move {
             Ok::<_, Infallible>(
                 pipeline::serve(&busy, request).await.map(|content| Reply { content, busy: Some(busy) }),
             )
-        }
+        })
     });
     let mut builder = http2::Builder::new(LocalExecutor);
     builder.timer(TokioTimer::new()).keep_alive_interval(PING_INTERVAL);
@@ -127,7 +128,10 @@ async fn speak_http2<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
 
 async fn speak_http1<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Worker>, io: Tap<S, Client>) {
     let (client, upgrade) = (io.observer.clone(), Rc::new(Cell::new(None)));
+    let has_said_all = Cell::new(false);
     let service = service_fn(|request: Request<Incoming>| {
+        let closes = |value: &HeaderValue| value.as_bytes().eq_ignore_ascii_case(b"close");
+        has_said_all.set(request.body().is_end_stream() && request.headers().get(CONNECTION).is_some_and(closes));
         let (busy, upgrade) = (Busy::new(worker, &client), upgrade.clone());
         async move {
             let response = pipeline::serve(&busy, request).await;
@@ -173,6 +177,7 @@ async fn speak_http1<S: AsyncRead + AsyncWrite + Unpin + 'static>(worker: &Rc<Wo
             io.unread = [read_buf, io.unread].concat().into();
             Box::pin(relay(io, tunnel, &busy)).await;
         }
+        None if has_said_all.get() && result.is_ok() => {}
         None => {
             let patience = if worker.site.is_retiring() { RETIRING_TIMEOUT } else { LINGER };
             tokio::select! {

@@ -59,7 +59,9 @@ impl Framing {
                     let Status::Complete((line, size)) = size.ok_or_else(|| malformed("a chunk has no size"))? else {
                         break;
                     };
-                    received.advance(line);
+                    if received.split_to(line).iter().filter(|&&byte| byte == b'\n').count() > 1 {
+                        return Err(malformed("a chunk's first line has a bare line feed"));
+                    }
                     *self = if size == 0 { Self::Trailers } else { Self::Chunk(size) };
                 }
                 Self::Trailers => {
@@ -127,6 +129,7 @@ mod tests {
             "1\r\nab\r\n0\r\n\r\n",
             "1\r\na\n0\r\n\r\n",
             "-1\r\n",
+            "1;x\na\r\nb\r\n0\r\n\r\n",
             "10000000000000000\r\n\r\n",
             "0\r\nno field\r\n\r\n",
         ] {

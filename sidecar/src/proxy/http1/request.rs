@@ -10,12 +10,12 @@ use std::{
 use bytes::Bytes;
 use http::{
     HeaderName, HeaderValue,
-    header::{CONTENT_LENGTH, TRANSFER_ENCODING},
+    header::{CONTENT_LENGTH, TRAILER, TRANSFER_ENCODING},
 };
 use hyper::body::{Body, Frame};
 use tokio::io::AsyncWrite;
 
-use crate::proxy::{message::Head, upload::Upload};
+use crate::proxy::{headers::has_token, message::Head, upload::Upload};
 
 /// How much of a body is gathered for one write.
 const BATCH_BYTES: usize = 64 * 1024;
@@ -30,6 +30,8 @@ pub(super) struct Sending {
     body: Option<Upload>,
     /// How much the body has yet to yield, unless it is sent in chunks.
     length: Option<u64>,
+    /// The values of `Trailer`. No other trailers are sent.
+    announced: Vec<HeaderValue>,
 }
 
 pub(super) enum Interruption {
@@ -43,9 +45,12 @@ impl Sending {
         for part in [head.method().as_str(), " ", head.target(), " HTTP/1.1\r\n"] {
             buffer.extend_from_slice(part.as_bytes());
         }
-        let (length, mut had_length) = (body.size_hint().exact(), false);
+        let (length, mut had_length, mut announced) = (body.size_hint().exact(), false, Vec::new());
         head.for_each_header(|name, value| {
             had_length |= name == CONTENT_LENGTH;
+            if name == TRAILER {
+                announced.push(value.clone());
+            }
             if name != CONTENT_LENGTH && name != TRANSFER_ENCODING {
                 push_field(&mut buffer, name, value);
             }
@@ -56,7 +61,13 @@ impl Sending {
             Some(length) => push_field(&mut buffer, &CONTENT_LENGTH, &length.into()),
         }
         buffer.extend_from_slice(b"\r\n");
-        Self { buffer, position: 0, body: Some(body).filter(|body| length.is_none() || !body.is_end_stream()), length }
+        Self {
+            buffer,
+            position: 0,
+            body: Some(body).filter(|body| length.is_none() || !body.is_end_stream()),
+            length,
+            announced,
+        }
     }
 
     pub(super) fn poll(
@@ -126,7 +137,10 @@ impl Sending {
             Some(_) => return Err(wrong_length()),
             None => {
                 self.buffer.extend_from_slice(b"0\r\n");
-                for (name, value) in trailers.iter().flatten().filter(|(name, _)| may_trail(name)) {
+                let is_announced =
+                    |name: &HeaderName| self.announced.iter().any(|list| has_token(list.as_bytes(), name.as_str()));
+                for (name, value) in trailers.iter().flatten().filter(|(name, _)| is_announced(name) && may_trail(name))
+                {
                     push_field(&mut self.buffer, name, value);
                 }
                 self.buffer.extend_from_slice(b"\r\n");
@@ -138,10 +152,9 @@ impl Sending {
 
 /// Some servers merge trailers into the head, where these would change how the request is framed, routed or read.
 fn may_trail(name: &HeaderName) -> bool {
-    !matches!(
-        name.as_str(),
-        "content-encoding" | "content-length" | "content-range" | "content-type" | "host" | "trailer"
-    )
+    let describes_body =
+        matches!(name.as_str(), "content-encoding" | "content-length" | "content-range" | "content-type");
+    !describes_body && !matches!(name.as_str(), "cache-control" | "host" | "max-forwards" | "set-cookie" | "trailer")
 }
 
 /// Neither type can hold a line break.

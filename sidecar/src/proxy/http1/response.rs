@@ -56,7 +56,7 @@ fn interpret(
     let is_modern = parsed.version == Some(1);
     let (mut length, mut is_chunked, mut closes, mut keeps_alive) = (None, None, false, is_modern);
     for field in parsed.headers.iter() {
-        let name = HeaderName::from_bytes(field.name.as_bytes()).map_err(malformed)?;
+        let (name, mut passed) = (HeaderName::from_bytes(field.name.as_bytes()).map_err(malformed)?, field.value);
         if name == CONNECTION {
             closes |= has_token(field.value, "close");
             keeps_alive |= has_token(field.value, "keep-alive");
@@ -68,16 +68,22 @@ fn interpret(
             let last = field.value.rsplit(|&byte| byte == b',').next().unwrap_or_default();
             is_chunked = Some(last.trim_ascii().eq_ignore_ascii_case(b"chunked"));
         } else if name == CONTENT_LENGTH {
-            let value = decimal(field.value).ok_or_else(|| malformed("Content-Length is no number"))?;
-            match length.replace(value) {
-                Some(earlier) if earlier == value => continue,
-                Some(_) => return Err(malformed("it has two different values of Content-Length")),
-                None => {}
+            // It may be repeated, and then passes once.
+            let is_first = length.is_none();
+            for text in field.value.split(|&byte| byte == b',') {
+                let value = decimal(text.trim_ascii()).ok_or_else(|| malformed("Content-Length is no number"))?;
+                if length.replace(value).is_some_and(|earlier| earlier != value) {
+                    return Err(malformed("it has two different values of Content-Length"));
+                }
+                passed = text.trim_ascii();
+            }
+            if !is_first {
+                continue;
             }
         }
         // One copy of the head holds all values.
-        let start = field.value.as_ptr().addr().wrapping_sub(bytes.as_ptr().addr());
-        let value = if field.value.is_empty() { Bytes::new() } else { copy.slice(start..start + field.value.len()) };
+        let start = passed.as_ptr().addr().wrapping_sub(bytes.as_ptr().addr());
+        let value = if passed.is_empty() { Bytes::new() } else { copy.slice(start..start + passed.len()) };
         headers.append(name, HeaderValue::from_maybe_shared(value).map_err(malformed)?);
     }
 
@@ -125,7 +131,7 @@ mod tests {
         let five = Framing::Length(5);
         for (text, expected) in [
             ("1.1 200 OK|Content-Length: 5|Empty:", Some((five, true))),
-            ("1.1 200|Content-Length: 5|content-length: 5|Connection: a, Close", Some((five, false))),
+            ("1.1 200|Content-Length: 5, 5|content-length: 5|Connection: a, Close", Some((five, false))),
             ("1.0 200 OK|Content-Length: 5", Some((five, false))),
             ("1.0 200 OK|Content-Length: 5|Connection: Keep-Alive", Some((five, true))),
             (
