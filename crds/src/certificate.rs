@@ -90,8 +90,7 @@ pub fn is_current(identity: &Identity, names: &[String], now: Timestamp) -> bool
 pub fn self_signed(names: &[String], now: Timestamp) -> Result<Identity, rcgen::Error> {
     let mut params = params("Tallygate gate", names, now, LIFETIME)?;
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-    // Signing with it takes a fraction of the time of P-384, at each new connection.
-    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let key = KeyPair::generate()?;
     Ok(Identity { certificate: params.self_signed(&key)?.pem(), key: Hidden(key.serialize_pem()) })
 }
 

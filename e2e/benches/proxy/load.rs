@@ -1,6 +1,12 @@
 //! The kinds of load, made by wrk and h2load.
 
-use std::{fs, process::Command, sync::atomic::Ordering, time::Duration};
+use std::{
+    fs,
+    process::Command,
+    sync::atomic::Ordering,
+    thread,
+    time::{Duration, Instant},
+};
 
 use tallygate_e2e::{client::basic, eventually, process};
 
@@ -10,6 +16,8 @@ const CONNECTIONS: u64 = 64;
 const STREAMS: u64 = 4;
 /// Requests a second on each connection of a paced load. All proxies can keep up with it.
 const PACE: u64 = 32;
+/// Time for all connections to begin with TLS.
+const HANDSHAKES: Duration = Duration::from_millis(900);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Load {
@@ -33,7 +41,7 @@ pub(crate) struct Sample {
 impl Load {
     /// Has each active user log in, opens upstream connections, and checks that a gate bills what it answers.
     pub(crate) fn warm_up(self, stage: &Stage, proxy: &Proxy) {
-        let answered = self.send(stage, proxy, if self == Self::Spread { 4 } else { 1 });
+        let answered = self.send(stage, proxy, if self == Self::Spread { 4 } else { 2 });
         if let Some(billed) = &proxy.billed {
             // Requests that were under way at the end are billed, but the load does not count them.
             let expected = answered..=answered + CONNECTIONS * STREAMS;
@@ -42,11 +50,26 @@ impl Load {
     }
 
     pub(crate) fn measure(self, stage: &Stage, proxy: &Proxy, seconds: u32) -> Sample {
-        let before = proxy.cpu_time();
-        let requests = self.send(stage, proxy, seconds) as f64;
+        let look = || (Instant::now(), proxy.cpu_time(), stage.served());
+        let (before, after) = if proxy.secure {
+            // The first handshakes would outweigh the requests.
+            thread::scope(|scope| {
+                scope.spawn(|| self.send(stage, proxy, seconds + 1));
+                let after = |pause| {
+                    thread::sleep(pause);
+                    look()
+                };
+                (after(HANDSHAKES), after(Duration::from_secs(seconds.into())))
+            })
+        } else {
+            let before = look();
+            self.send(stage, proxy, seconds);
+            (before, look())
+        };
+        let requests = (after.2 - before.2) as f64;
         Sample {
-            cpu_per_request: (proxy.cpu_time() - before).div_f64(requests),
-            rate: requests / f64::from(seconds),
+            cpu_per_request: (after.1 - before.1).div_f64(requests),
+            rate: requests / (after.0 - before.0).as_secs_f64(),
             latency: (self == Self::Paced).then(|| latency(stage)),
         }
     }
@@ -61,7 +84,7 @@ impl Load {
         };
         let mut command = Command::new(tool);
         command.current_dir(stage.path("")).args(arguments.split(' ')).args(["-t1", &format!("-c{CONNECTIONS}")]);
-        command.args(["-H", &basic(format!("{USER}:{PASSWORD}"))]);
+        command.env("OPENSSL_CONF", stage.path("openssl.cnf")).args(["-H", &basic(format!("{USER}:{PASSWORD}"))]);
         if self == Self::NewConnections {
             command.args(["-H", "Connection: close"]);
         }

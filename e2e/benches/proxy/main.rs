@@ -28,10 +28,10 @@ struct Options {
     /// Run only the proxies whose names hold one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 9)]
     rounds: usize,
     /// How long each proxy is loaded in each round
-    #[arg(long, default_value_t = 3)]
+    #[arg(long, default_value_t = 1)]
     seconds: u32,
     /// The program tallygate-sidecar
     #[arg(long)]
@@ -57,7 +57,9 @@ enum Contender {
 }
 
 fn cases() -> [Case; 9] {
-    let all = || Peer::ALL.map(Contender::Peer).into_iter().chain([Contender::Gate(Size::USUAL)]);
+    // The gate runs between its two closest rivals, so that the machine changes least between their turns.
+    let [first, others @ ..] = Peer::ALL.map(Contender::Peer);
+    let all = || [first, Contender::Gate(Size::USUAL)].into_iter().chain(others);
     // A relay knows no requests, so it cannot pool its connections or translate between protocols.
     let of_http = || all().filter(|contender| !matches!(contender, Contender::Peer(Peer::Relay))).collect();
     let case = |name, load, secure, proxies| Case { name, load, secure, proxies };

@@ -18,7 +18,7 @@ pub(crate) enum Peer {
 
 impl Peer {
     pub(crate) const ALL: [Self; 6] =
-        [Self::OpenNginx, Self::Relay, Self::Nginx, Self::Haproxy, Self::Envoy, Self::Caddy];
+        [Self::OpenNginx, Self::Haproxy, Self::Relay, Self::Nginx, Self::Envoy, Self::Caddy];
 
     pub(crate) fn name(self) -> &'static str {
         match self {

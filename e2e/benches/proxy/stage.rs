@@ -12,6 +12,7 @@ use std::{
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tallygate_crds::certificate;
 use tallygate_e2e::{
+    client::Client,
     eventually,
     process::{Daemon, free_port, sh},
 };
@@ -62,6 +63,7 @@ impl Stage {
             ("large", "x".repeat(1 << 20)),
             ("tls.pem", identity.certificate.clone() + &identity.key.0),
             ("htpasswd", sh(&format!("htpasswd -nbs {USER} {PASSWORD}"))),
+            ("openssl.cnf", include_str!("openssl.cnf").into()),
             ("spread.lua", include_str!("spread.lua").into()),
         ] {
             fs::write(directory.path().join(name), content).unwrap();
@@ -76,6 +78,12 @@ impl Stage {
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
+    }
+
+    /// How many requests the upstream has had.
+    pub(crate) fn served(&self) -> u64 {
+        let status = Client::plain(("127.0.0.1", self.upstream_port)).unwrap().get("/status", "").text();
+        status.lines().nth(2).and_then(|counts| counts.split_whitespace().last()?.parse().ok()).unwrap()
     }
 
     /// A command for the proxies' core, whose arguments start with the program.
