@@ -1,7 +1,7 @@
 //! HTTP/1.1 to an upstream, spoken by the task of the client's request.
 //!
-//! hyper's client needs a task, three channels and two buffers for each connection, which cost a sixth of the gate's
-//! CPU time. A connection here is only its socket while it waits.
+//! hyper's client needs a task, three channels and two buffers for each connection, which the gate's CPU time
+//! and memory cannot afford. A connection here is only its socket while it waits.
 
 mod framing;
 mod request;

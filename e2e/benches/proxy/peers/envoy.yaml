@@ -26,6 +26,7 @@ static_resources:
               "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext #tls
               common_tls_context: #tls
                 alpn_protocols: [h2, http/1.1] #tls
+                tls_params: {ecdh_curves: [P-384]} #tls
                 tls_certificates: [{certificate_chain: {filename: tls.pem}, private_key: {filename: tls.pem}}] #tls
   clusters:
     - name: app
