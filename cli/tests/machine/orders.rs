@@ -239,3 +239,14 @@ fn a_rule_that_does_not_parse_is_never_skipped() {
         tallygate(&["import", "vigrid", file.path().to_str().unwrap()], "").fails_with(field);
     }
 }
+
+#[test]
+fn an_administrator_sees_and_kills_another_users_order() {
+    let (_machine, api) = plain();
+    api.await_running(&api.queue(ADMIN, "sleep 100"));
+    let waiting = api.queue(MONITOR, "ls");
+    let sizes = || [ADMIN, MONITOR].map(|token| api.call(token, "queue", None).json()["queue_size"].clone());
+    assert_eq!(sizes(), [2, 1]);
+    assert_eq!(api.call(ADMIN, "kill", Some(&json!({"order_id": waiting}).to_string())).status, 200);
+    eventually([1, 0], sizes);
+}
