@@ -190,6 +190,11 @@ async fn acquire(state: &State) -> anyhow::Result<Option<File>> {
     }
 }
 
+/// Whether that worked. The cause is only logged: it may quote the files, which are not every user's to read.
+fn reread(files: &mut Files) -> bool {
+    files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}")).is_ok()
+}
+
 impl Machine {
     async fn start(&mut self, files: &Files) -> anyhow::Result<()> {
         let project = self.compile(files);
@@ -250,7 +255,7 @@ impl Machine {
 
     /// Whether the files could be read.
     async fn reload(&mut self, files: &mut Files) -> bool {
-        let reread = files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}")).is_ok();
+        let reread = reread(files);
         if reread {
             self.rebuild(files).await;
             self.check_pin(files);
@@ -263,9 +268,7 @@ impl Machine {
         match action {
             Action::Set(agent) => self.agents.set(key, agent)?,
             Action::Reload => {
-                // The cause may quote the files, which are not every user's to read.
-                let reread = files.reread().inspect_err(|error| tracing::error!("cannot reload: {error:#}"));
-                ensure!(reread.is_ok(), "the files have a mistake; see the log");
+                ensure!(reread(files), "the files have a mistake; see the log");
                 self.agents.reload(key);
             }
             Action::Write { filename } => return self.agents.write(key, filename.as_deref()),

@@ -126,7 +126,7 @@ pub struct UpstreamCredential {
 
 impl RouteSpec {
     /// The pod's volume that the gate needs for an upstream, and the directory at which to mount it.
-    pub fn mount(&self) -> Option<(&str, String)> {
+    fn mount(&self) -> Option<(&str, String)> {
         let upstream: Upstream = self.to.as_ref()?.parse().ok()?;
         Some((self.upstream.as_ref()?.volume.as_ref()?, upstream.socket()?.rsplit_once('/')?.0.to_owned()))
     }

@@ -27,8 +27,6 @@ use http::StatusCode;
 use hyper::ext::ReasonPhrase;
 use tallygate_model::script::Generation;
 
-pub use self::names::NAMES;
-
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Serve shell routes, as Kapow! 0.7 does

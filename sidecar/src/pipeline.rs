@@ -63,6 +63,7 @@ pub(crate) struct Call<'a, 'p> {
 struct Visit<'p> {
     address: Option<IpAddr>,
     dialect: Dialect,
+    is_grpc: bool,
     /// Whether it comes from a page that CORS allows.
     cross_origin: bool,
     member: Option<&'p Arc<Member>>,
@@ -81,7 +82,7 @@ pub(crate) async fn serve(busy: &Busy, request: Request<Incoming>) -> Response<C
         settings.and_then(|settings| settings.cors.as_ref()).map(|cors| (cors, cors::origin(cors, request.headers())));
 
     let is_grpc = grpc::is_call(request.version(), request.headers());
-    let mut visit = Visit { cross_origin: matches!(cors, Some((_, Some(_)))), ..Visit::default() };
+    let mut visit = Visit { is_grpc, cross_origin: matches!(cors, Some((_, Some(_)))), ..Visit::default() };
     let answer = match &policy {
         Some(policy) => tokio::select! {
             biased;
@@ -240,6 +241,10 @@ impl<'a, 'p> Call<'a, 'p> {
     {
         let ticket = self.take_ticket(member, member.user.quota)?;
         Ok(Charge::new(self.tenant, &self.busy.worker.site, ticket, item, self.policy.rules.settings.currency))
+    }
+
+    pub(crate) fn is_grpc(&self) -> bool {
+        self.visit.is_grpc
     }
 
     pub(crate) fn request_timeout(&self) -> Duration {

@@ -80,7 +80,7 @@ pub(crate) async fn serve(
         user = Some(&member.header);
         charge = Some(call.admit(member, call.policy.rules.prices.item(head.method.as_str(), call.path))?);
     }
-    let grpc = grpc::is_call(head.version, &head.headers);
+    let grpc = call.is_grpc();
     let websocket = (&head.method, head.version) == (&Method::GET, Version::HTTP_11)
         && head.headers.get(UPGRADE).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"websocket"));
     Forward { user, grpc, websocket, ..Forward::new(&call, target, &head) }.answer(body, charge).await
